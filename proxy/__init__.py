@@ -1,0 +1,1 @@
+"""The wire-protocol proxy and the command line. Internal: not a public API."""

@@ -1,0 +1,1 @@
+"""Rules, and the rewriting of MongoDB queries under them."""
