@@ -1,0 +1,26 @@
+"""Building one summary from documents, with no server involved."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from summaries.base import Budget, GrowingSummary
+from summaries.outline import Outline
+from summaries.paths import PathSummary
+
+
+def new_summary(kind: str = "prefix", budget: Budget | None = None) -> GrowingSummary:
+    """An empty summary, to be filled with `add` or `add_raw`."""
+    if kind in ("depth", "label"):
+        return Outline(budget or Budget(), with_labels=kind == "label")
+    return new_path_summary(budget, with_values=kind == "prefix")
+
+
+def new_path_summary(budget: Budget | None = None, *, with_values: bool = True) -> PathSummary:
+    """An empty summary that can also list its `paths()`."""
+    return PathSummary(budget or Budget(), with_values=with_values)
+
+
+def summarize(documents: Iterable[Mapping[str, Any]], kind: str = "prefix") -> GrowingSummary:
+    summary = new_summary(kind)
+    summary.add(documents)
+    return summary
