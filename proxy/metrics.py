@@ -1,0 +1,74 @@
+"""The server's counters, and the HTTP port that serves them with a health check.
+
+Other modules declare their metrics in prometheus_client's default registry, named `mongoreason_*`. Collectors run on
+the event loop.
+"""
+
+import asyncio
+from collections.abc import Callable, Iterator
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from http import HTTPStatus
+
+from prometheus_client import REGISTRY
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.exposition import choose_encoder
+from prometheus_client.registry import Collector
+
+_REQUEST_SECONDS = 5
+
+
+@dataclass(eq=False)
+class Traffic(Collector):
+    """Plain integers, because the relay cannot afford a lock for each message."""
+
+    open_connections: int = 0
+    connections: int = 0
+    refused_connections: int = 0
+    relayed_commands: int = 0
+    handled_commands: int = 0
+    malformed_messages: int = 0
+    upstream_changes: int = 0
+
+    def collect(self) -> Iterator[Metric]:
+        yield GaugeMetricFamily("mongoreason_open_connections", "Client connections now open", self.open_connections)
+        for name, meaning in (
+            ("connections", "Client connections accepted"),
+            ("refused_connections", "Connections refused for a limit, or for want of an upstream server"),
+            ("relayed_commands", "Commands relayed to MongoDB as they came, handshakes aside"),
+            ("handled_commands", "Commands that the proxy answered"),
+            ("malformed_messages", "Connections closed for a malformed or oversized message"),
+            ("upstream_changes", "Moves to another upstream member"),
+        ):
+            yield CounterMetricFamily(f"mongoreason_{name}", meaning, getattr(self, name))
+
+
+traffic = Traffic()
+REGISTRY.register(traffic)
+
+
+async def answer_http(
+    problem: Callable[[], str | None], reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+) -> None:
+    """Answer one request for /metrics or /health. `problem` says why the proxy cannot serve, if it cannot."""
+    with closing(writer), suppress(OSError, asyncio.IncompleteReadError, asyncio.LimitOverrunError):
+        async with asyncio.timeout(_REQUEST_SECONDS):
+            method, _, rest = (await reader.readuntil(b"\r\n\r\n")).partition(b" ")
+            status, content_type, body = _page(rest.partition(b" ")[0].partition(b"?")[0], problem)
+            head = (
+                f"HTTP/1.1 {status.value} {status.phrase}\r\nContent-Type: {content_type}\r\n"
+                f"Content-Length: {len(body)}\r\nConnection: close\r\n\r\n"
+            )
+            writer.write(head.encode() + (b"" if method == b"HEAD" else body))
+            await writer.drain()
+
+
+def _page(path: bytes, problem: Callable[[], str | None]) -> tuple[HTTPStatus, str, bytes]:
+    if path == b"/metrics":
+        encode, content_type = choose_encoder("text/plain")
+        return HTTPStatus.OK, content_type, encode(REGISTRY)
+    if path != b"/health":
+        return HTTPStatus.NOT_FOUND, "text/plain", b"try /metrics or /health\n"
+    if reason := problem():
+        return HTTPStatus.SERVICE_UNAVAILABLE, "text/plain", f"{reason}\n".encode()
+    return HTTPStatus.OK, "text/plain", b"ok\n"
