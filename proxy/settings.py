@@ -78,11 +78,10 @@ class Settings:
         return options
 
 
-def load_settings(config: Path | None = None, **flags: object) -> Settings:
+def load_settings(config: Path | str | None = None, **flags: object) -> Settings:
     """Combine the sources. A flag that is None or an empty list was not given. Raises `UserError`."""
-    if config is None and (named := os.environ.get(f"{_VARIABLE_PREFIX}CONFIG")):
-        config = Path(named)
-    values = {} if config is None else _from_file(config.expanduser())
+    config = config or os.environ.get(f"{_VARIABLE_PREFIX}CONFIG")
+    values = _from_file(_path(config)) if config else {}
     values |= _from_environment(os.environ)
     for name, value in flags.items():
         if value not in (None, [], ()):

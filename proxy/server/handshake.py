@@ -1,0 +1,76 @@
+"""Handshakes and logins: the only unflagged messages that the proxy may edit or refuse.
+
+A driver dials whatever hosts a `hello` reply names, so no reply may name any host but the proxy.
+
+An x509 login proves whoever holds the connection's certificate. On an upstream connection that is the proxy, so none
+is ever forwarded. The checks look at bytes, so that they do not depend on which of two equal keys MongoDB would read.
+"""
+
+import bson
+from bson.errors import BSONError
+
+from proxy.errors import CommandError
+from proxy.settings import Address
+from proxy.wire import compression, op_msg, op_query
+from proxy.wire.frames import HEADER, OP_REPLY, MalformedMessage
+from proxy.wire.request import DECODED, Request, reply_body
+
+HELLOS = frozenset({"hello", "isMaster", "ismaster"})
+LOGINS = frozenset({"saslStart", "saslContinue", "authenticate", "logout"})
+
+_SPECULATIVE = "speculativeAuthenticate"
+_X509 = b"MONGODB-X509"
+
+
+def app_name(hello: Request) -> str | None:
+    match hello.body:
+        case {"client": {"application": {"name": str(name)}}}:
+            return name
+    return None
+
+
+def begins_login(hello: Request) -> bool:
+    return _SPECULATIVE.encode() in hello.message
+
+
+def safe_hello(hello: Request) -> bytes:
+    """The request without a speculative x509 login. The driver then tries an ordinary one, and is told why it fails."""
+    if not begins_login(hello):
+        return hello.message
+    body = dict(hello.body)
+    login = body.get(_SPECULATIVE)
+    if not isinstance(login, dict) or next(iter(login), None) != "saslStart" or _X509 in bson.encode(login).upper():
+        body.pop(_SPECULATIVE, None)
+    return hello.with_body(body)
+
+
+def check_login(login: Request) -> None:
+    if login.name == "authenticate" or (login.name == "saslStart" and _X509 in login.message.upper()):
+        raise CommandError(
+            "x509 logins cannot pass through mongoreason, because MongoDB would see the proxy's certificate and not "
+            "yours: log in with SCRAM",
+            18,
+            "AuthenticationFailed",
+        )
+
+
+def patch_hello_reply(proxy: Address, max_message_bytes: int, message: bytes) -> bytes:
+    """Present the upstream member as the only one of its replica set, at the proxy's address."""
+    try:
+        reply = bson.decode(reply_body(message), DECODED)
+    except BSONError as error:
+        raise MalformedMessage(f"a hello reply is not valid BSON: {error}") from error
+    for key in ("passives", "arbiters", "primary"):
+        reply.pop(key, None)
+    if "setName" in reply:
+        reply.update(hosts=[str(proxy)], me=str(proxy))
+        if reply.get("isWritablePrimary") or reply.get("ismaster"):
+            reply["primary"] = str(proxy)
+    if "compression" in reply:
+        reply["compression"] = [name for name in reply["compression"] if name in compression.NAMES]
+    if "maxMessageSizeBytes" in reply:
+        reply["maxMessageSizeBytes"] = min(reply["maxMessageSizeBytes"], max_message_bytes)
+    _, request_id, response_to, opcode = HEADER.unpack_from(message)
+    if opcode == OP_REPLY:
+        return op_query.encode_reply(bson.encode(reply), request_id, response_to)
+    return op_msg.encode(bson.encode(reply), request_id, response_to, op_msg.flags_of(message) & op_msg.MORE_TO_COME)

@@ -1,0 +1,123 @@
+"""One client's own connection to MongoDB.
+
+MongoDB answers in the order it was asked, so a queue says what each reply is for. A relayed reply is passed on piece by
+piece as it arrives: only its first twenty bytes are read, and it is never held whole.
+"""
+
+import asyncio
+import logging
+import struct
+from collections import deque
+from collections.abc import Callable
+from typing import Protocol, cast
+
+from proxy.errors import UpstreamLost
+from proxy.wire.frames import OP_MSG, MalformedMessage
+from proxy.wire.op_msg import MORE_TO_COME
+
+log = logging.getLogger(__name__)
+
+_OUTLINE = struct.Struct("<i8xiI")
+"""Length, opcode and flags."""
+
+Edit = Callable[[bytes], bytes]
+
+
+class LinkOwner(Protocol):
+    def reply_relayed(self) -> None:
+        """The last byte of a relayed request's last reply has been passed on."""
+
+    def link_congested(self, congested: bool) -> None: ...
+
+    def link_lost(self) -> None: ...
+
+
+class Link(asyncio.Protocol):
+    transport: asyncio.Transport
+
+    def __init__(self, owner: LinkOwner, to_client: Callable[[bytes | memoryview], None]) -> None:
+        self._owner = owner
+        self._to_client = to_client
+        # None: relay as it comes. An edit: relay the edited whole. A future: keep the whole for the proxy.
+        self._expected: deque[Edit | asyncio.Future[bytes] | None] = deque()
+        self._short_start = b""
+        self._missing = 0
+        self._more_to_come = False
+        self._parts: list[bytes | memoryview] = []
+
+    def relay(self, message: bytes, edit: Edit | None = None) -> None:
+        """Send a request whose replies are the client's."""
+        self.transport.write(message)
+        self._expected.append(edit)
+
+    async def ask(self, message: bytes) -> bytes:
+        """Send a request that has exactly one reply, and return that reply."""
+        if self.transport.is_closing():
+            raise UpstreamLost
+        reply = asyncio.get_running_loop().create_future()
+        self.transport.write(message)
+        self._expected.append(reply)
+        return cast(bytes, await reply)
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = cast(asyncio.Transport, transport)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        for purpose in self._expected:
+            if isinstance(purpose, asyncio.Future) and not purpose.done():
+                purpose.set_exception(UpstreamLost())
+        self._expected.clear()
+        self._owner.link_lost()
+
+    def pause_writing(self) -> None:
+        self._owner.link_congested(True)
+
+    def resume_writing(self) -> None:
+        self._owner.link_congested(False)
+
+    def data_received(self, data: bytes) -> None:
+        try:
+            self._receive(data)
+        except MalformedMessage as error:
+            log.warning("the upstream server broke the protocol", extra={"reason": str(error)})
+            self.transport.abort()
+
+    def _receive(self, data: bytes) -> None:
+        if self._short_start:
+            data, self._short_start = self._short_start + data, b""
+        rest: bytes | memoryview = data
+        while rest:
+            if not self._missing:
+                if len(rest) < _OUTLINE.size:
+                    self._short_start = bytes(rest)
+                    return
+                self._missing, opcode, flags = _OUTLINE.unpack_from(rest)
+                if self._missing < _OUTLINE.size or not self._expected:
+                    raise MalformedMessage("a reply is too short, or answers no request")
+                self._more_to_come = opcode == OP_MSG and flags & MORE_TO_COME
+            if len(rest) <= self._missing:
+                part, rest = rest, b""
+            else:
+                view = memoryview(rest)
+                part, rest = view[: self._missing], view[self._missing :]
+            purpose = self._expected[0]
+            if purpose is None:
+                self._to_client(part)
+            else:
+                self._parts.append(part)
+            self._missing -= len(part)
+            if not self._missing:
+                if purpose is not None:
+                    self._deliver_whole(purpose)
+                if not self._more_to_come:
+                    self._expected.popleft()
+                    if purpose is None or callable(purpose):
+                        self._owner.reply_relayed()
+
+    def _deliver_whole(self, purpose: Edit | asyncio.Future[bytes]) -> None:
+        message = b"".join(self._parts)
+        self._parts.clear()
+        if callable(purpose):
+            self._to_client(purpose(message))
+        elif not purpose.done():
+            purpose.set_result(message)

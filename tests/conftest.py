@@ -1,0 +1,59 @@
+"""Servers that the whole suite shares. Tests keep apart by using databases of their own."""
+
+import itertools
+import uuid
+from contextlib import ExitStack
+
+import pytest
+
+pytest.register_assert_rewrite("tests.support")
+
+from tests.support.certificates import Certificates  # noqa: E402
+from tests.support.cli import Proxy  # noqa: E402
+from tests.support.mongod import Mongod  # noqa: E402
+
+
+@pytest.fixture(scope="session")
+def mongod(tmp_path_factory):
+    """A one-member replica set."""
+    with Mongod(tmp_path_factory.mktemp("mongod"), replica_set="solo") as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def standalone(tmp_path_factory):
+    with Mongod(tmp_path_factory.mktemp("standalone")) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def certificates(tmp_path_factory):
+    return Certificates(tmp_path_factory.mktemp("certificates"))
+
+
+@pytest.fixture
+def database_name():
+    return f"test_{uuid.uuid4().hex[:12]}"
+
+
+def _proxies(tmp_path_factory):
+    folder, numbers = tmp_path_factory.mktemp("proxies"), itertools.count()
+    with ExitStack() as running:
+
+        def start(upstream, rules="", *arguments, **options):
+            uri = getattr(upstream, "uri", upstream)
+            return running.enter_context(Proxy(folder / str(next(numbers)), uri, rules, *arguments, **options))
+
+        yield start
+
+
+@pytest.fixture
+def start_proxy(tmp_path_factory):
+    """`start_proxy(server or URI, rules text, *arguments of serve)` gives a `Proxy` that stops with the test."""
+    yield from _proxies(tmp_path_factory)
+
+
+@pytest.fixture(scope="module")
+def start_module_proxy(tmp_path_factory):
+    """The same, for a proxy that a whole file shares."""
+    yield from _proxies(tmp_path_factory)
