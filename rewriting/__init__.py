@@ -1,1 +1,17 @@
-"""Rules, and the rewriting of MongoDB queries under them."""
+"""Rules, and the rewriting of MongoDB filters under them. Only the names here are public."""
+
+from rewriting.errors import InvalidQuery, LimitExceeded, NeedsSummary, RewritingError, RuleError, Unsupported
+from rewriting.rewriter import Rewriter
+from rewriting.rules import Rules, parse_rules
+
+__all__ = [
+    "InvalidQuery",
+    "LimitExceeded",
+    "NeedsSummary",
+    "Rewriter",
+    "RewritingError",
+    "RuleError",
+    "Rules",
+    "Unsupported",
+    "parse_rules",
+]

@@ -77,3 +77,18 @@ class Anything:
 
 
 ANYTHING = Anything()
+
+
+@dataclass(frozen=True, slots=True)
+class HeightBound:
+    """A summary that knows only how high the documents are."""
+
+    height: int
+
+    @property
+    def root(self) -> Anything:
+        return Anything(self.height)
+
+    @property
+    def version(self) -> Hashable:
+        return self

@@ -1,0 +1,198 @@
+"""The answers of a goal as an aggregation expression.
+
+The automaton treats an answer variable like one more test, so the product of a goal is a formula with `Bind` and
+`Invented` at its leaves. Here it is read as a set of rows: a disjunction is a union and a conjunction a join. A row
+holds the node of each bound variable, and for an invented one the number of the head that builds it.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import TypeVar
+
+from rewriting import constants, goals, limits, templates
+from rewriting.automaton import Automaton
+from rewriting.errors import LimitExceeded, NeedsSummary
+from rewriting.factor_goal import factor
+from rewriting.goals import All, Answer, Bind, Either, Given, Goal, Invented, Literal, Stored, Test
+from rewriting.places import Place
+from rewriting.product import Product
+from rewriting.program import Program
+from rewriting.summary import SummaryNode
+from rewriting.syntax import Tree, Variable
+from rewriting.target import Target
+from rewriting.write_expression import Expression, ExpressionWriter, choose, field, is_plain_key, members_in
+
+Result = TypeVar("Result")
+
+# Past this size an unpruned expression costs more per document than pruning risks.
+_UNPRUNED_KEYS = 2_000
+
+
+class AnswerWriter(ExpressionWriter):
+    def __init__(self, program: Program, target: Target, budget: limits.Budget, most_keys: int | None) -> None:
+        super().__init__(budget)
+        self.program = program
+        self.target = target
+        self._keys = 0
+        self._most_keys = most_keys
+        height = target.root.height
+        self._product = Product(Automaton(program, budget, height), self._decide)
+
+    def _decide(self, question: Test | Given, node: SummaryNode | None) -> Goal:
+        # Values change without the summary's version changing, so they do not prune here.
+        return constants.settled(question, constants.verdict(question, None, (), False), self.target.collated)
+
+    def unfold(self, place: Place, goal: Goal, node: SummaryNode) -> Goal:
+        unfolded = self._product.unfold(place, goal, node)
+        self._keys += unfolded.size
+        limits.check_keys(8 * self._keys)
+        if self._most_keys is not None and self._keys > self._most_keys:
+            raise NeedsSummary("the expression is large")
+        return factor(unfolded, self.budget)
+
+    def nodes(self, goal: Goal, node: str, answer: Answer) -> Expression:
+        """The nodes that an unfolded goal binds to `answer`, perhaps repeated. An unknown one is null."""
+        parts: list[Expression] = []
+        # Where nothing is invented a node needs no row around it, which is the common case and much cheaper.
+        for part in goals.disjuncts(goal):
+            if any(isinstance(atom, Invented) for atom in goals.atoms(part, below=True)):
+                rows = _Rows(self, part)
+                parts.append(rows.each(node, lambda row, rows=rows: rows.value(answer, row)))  # type: ignore[misc]
+            else:
+                parts.append(self.yielded(part, node, lambda _, found: found))
+        return _concatenation(parts)
+
+    def tuples(self, goal: Goal, node: str, answers: dict[str, Answer]) -> Expression:
+        """One document for each way to bind the answers."""
+        rows = _Rows(self, goal)
+        return rows.each(node, lambda row: {name: rows.value(answer, row) for name, answer in answers.items()})
+
+    def yielded(self, goal: Goal, node: str, item: Callable[[Bind | Invented, str], Expression]) -> Expression:
+        self.budget.step()
+        if isinstance(goal, Bind | Invented):
+            return [item(goal, node)]
+        if not goal.binds:
+            return choose(self.holds(goal, node), [{"$literal": {}}], [])
+        if isinstance(goal, Either):
+            return _concatenation([self.yielded(part, node, item) for part in goal.parts])
+        if isinstance(goal, All):
+            rows, *others = (self.yielded(part, node, item) for part in goal.parts if part.binds)
+            for other in others:
+                rows = self._join(rows, other)
+            return choose(self.holds(goals.all_of(part for part in goal.parts if not part.binds), node), rows, [])
+        assert isinstance(goal, Stored)
+        (value_name, value), (name, member) = self.variable(), self.variable()
+        members = {"$let": {"vars": {value_name: field(node, goal.key)}, "in": members_in(value)}}
+        binding = [part for part in goals.conjuncts(goal.goal) if part.binds]
+        if len(binding) > 1 or not isinstance(binding[0], Bind):
+            return flat_map(members, name, self.yielded(goal.goal, member, item))
+        if goal.goal is not binding[0]:
+            condition = goals.all_of(part for part in goals.conjuncts(goal.goal) if not part.binds)
+            members = {"$filter": {"input": members, "as": name, "cond": self.holds(condition, member)}}
+        each = item(binding[0], member)
+        return members if each == member else {"$map": {"input": members, "as": name, "in": each}}
+
+    def _join(self, left: Expression, right: Expression) -> Expression:
+        (all_name, rights), (left_name, one), (right_name, other) = (self.variable() for _ in range(3))
+        merged = {"$map": {"input": rights, "as": right_name, "in": {"$mergeObjects": [one, other]}}}
+        return {"$let": {"vars": {all_name: right}, "in": flat_map(left, left_name, merged)}}
+
+
+class _Rows:
+    def __init__(self, writer: AnswerWriter, goal: Goal) -> None:
+        self._writer = writer
+        self._goal = goal
+        self._fields: dict[Answer, str] = {}
+        self._ways: dict[Answer, list[Bind | Invented]] = {}
+        for atom in goals.atoms(goal, below=True):
+            if isinstance(atom, Bind | Invented):
+                self._fields.setdefault(atom.answer, f"a{len(self._fields)}")
+                self._ways.setdefault(atom.answer, []).append(atom)
+
+    def each(self, node: str, build: Callable[[str], Expression]) -> Expression:
+        name, row = self._writer.variable()
+        return {"$map": {"input": self._writer.yielded(self._goal, node, self._row), "as": name, "in": build(row)}}
+
+    def _row(self, atom: Bind | Invented, node: str) -> Expression:
+        name = self._fields[atom.answer]
+        if isinstance(atom, Bind):
+            return {name: node}
+        return {"$literal": {f"{name}_head": self._ways[atom.answer].index(atom)}}
+
+    def value(self, answer: Answer, row: str) -> Expression:
+        self._writer.budget.step()
+        ways = self._ways[answer]
+        found = f"{row}.{self._fields[answer]}"
+        built = [
+            {"case": {"$eq": [f"{found}_head", number]}, "then": self._build(way.pattern, answer, row)}
+            for number, way in enumerate(ways)
+            if isinstance(way, Invented)
+        ]
+        if not built:
+            return found
+        return built[0]["then"] if len(ways) == 1 else {"$switch": {"branches": built, "default": found}}
+
+    def _build(self, pattern: object, answer: Answer, row: str) -> Expression:
+        if isinstance(pattern, Variable):
+            return self.value((*answer, pattern.name), row)
+        if not isinstance(pattern, Tree):
+            return {"$literal": pattern.value if isinstance(pattern, Literal) else None}
+        fields = {}
+        for key in dict(pattern.edges):
+            members = [self._build(child, answer, row) for label, child in pattern.edges if label == key]
+            bound = len(members) == 1 and isinstance(dict(pattern.edges)[key], Variable)
+            fields[key] = self._alone(members[0]) if bound else members[0] if len(members) == 1 else members
+        return document(fields)
+
+    def _alone(self, member: Expression) -> Expression:
+        name, value = self._writer.variable()
+        return {"$let": {"vars": {name: member}, "in": as_only_member(value)}}
+
+
+def as_only_member(value: str) -> Expression:
+    """An array that is a member has to stay inside another, or it would read as several members."""
+    return choose({"$isArray": [value]}, [value], value)
+
+
+def document(fields: dict[str, Expression]) -> Expression:
+    if fields and all(map(is_plain_key, fields)):
+        return fields
+    return {"$arrayToObject": [[{"k": {"$literal": key}, "v": value} for key, value in fields.items()]]}
+
+
+def flat_map(items: Expression, name: str, lists: Expression) -> Expression:
+    mapped = {"$map": {"input": items, "as": name, "in": lists}}
+    return {"$reduce": {"input": mapped, "initialValue": [], "in": {"$concatArrays": ["$$value", "$$this"]}}}
+
+
+def _concatenation(lists: list[Expression]) -> Expression:
+    return lists[0] if len(lists) == 1 else {"$concatArrays": lists}
+
+
+def written(program: Program, target: Target, write: Callable[[AnswerWriter], Result]) -> Result:
+    """Writes without the summary where that stays small, so that it is also right for documents written later."""
+
+    def attempt(target: Target, most_keys: int | None) -> Result:
+        with target.budget() as budget:
+            result = write(AnswerWriter(program, target, budget, most_keys))
+            templates.check_limits({"": result})
+            return result
+
+    if target.summary is not None:
+        try:
+            return attempt(replace(target, summary=None, seconds=target.seconds / 2), _UNPRUNED_KEYS)
+        except NeedsSummary:
+            pass
+        except LimitExceeded:
+            if target.seconds < limits.DEFAULT_SECONDS:
+                raise
+    return attempt(target, None)
+
+
+def landings(goal: Goal, node: SummaryNode, answer: Answer) -> Iterator[tuple[Bind | Invented, SummaryNode]]:
+    """Where an unfolded goal binds an answer."""
+    for atom in goals.atoms(goal):
+        if isinstance(atom, Bind | Invented) and atom.answer == answer:
+            yield atom, node
+        elif isinstance(atom, Stored) and atom.binds and (child := node.child(atom.key)) is not None:
+            yield from landings(atom.goal, child, answer)

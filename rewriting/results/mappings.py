@@ -1,0 +1,57 @@
+"""The rows that a mapping rule draws from a collection."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from rewriting import goals, value_tests
+from rewriting.clauses import NEVER
+from rewriting.goals import Bind, Goal, Literal
+from rewriting.program import body_goal
+from rewriting.results.answers import AnswerWriter, written
+from rewriting.results.find import Stage
+from rewriting.rewriter import Rewriter, conjunction
+from rewriting.syntax import RelationMapping, Variable
+from rewriting.target import Target
+from rewriting.write_expression import ROOT, Expression
+
+
+def mapping_stages(
+    rewriter: Rewriter, mapping: RelationMapping, constants: Mapping[int, object], target: Target
+) -> list[Stage]:
+    """A pipeline that gives `{c0, c1, ...}`, perhaps repeated, where the columns in `constants` have those values."""
+    asked: dict[Variable, Goal] = {term: goals.TRUE for term in mapping.terms if isinstance(term, Variable)}
+    for column, value in constants.items():
+        term = mapping.terms[column]
+        if isinstance(term, Variable):
+            asked[term] = goals.all_of((asked[term], value_tests.read_test("$eq", value, Literal.of)))
+        elif not value_tests.passes(term.value, "$eq", value):
+            return [{"$match": NEVER}]
+    conditions = rewriter.planner.plan(body_goal(mapping.body, asked), (), target).conditions
+    if conditions is None:
+        return [{"$match": NEVER}]
+    bound = {variable: goals.all_of((goal, Bind((variable.name,), None))) for variable, goal in asked.items()}
+    columns: dict[str, Any] = {f"c{column}": term for column, term in enumerate(mapping.terms)}
+
+    def rows(writer: AnswerWriter) -> Expression:
+        goal = writer.unfold(rewriter.program.places.root, body_goal(mapping.body, bound), writer.target.root)
+        answers: dict[str, goals.Answer] = {
+            name: (term.name,) for name, term in columns.items() if isinstance(term, Variable)
+        }
+        return (
+            writer.tuples(goal, ROOT, answers)
+            if answers and goal is not goals.FALSE
+            else []
+            if answers
+            else [{"$literal": {}}]
+        )
+
+    row = {
+        name: {"$literal": term.value} if isinstance(term, Literal) else f"$row.{name}"
+        for name, term in columns.items()
+    }
+    return [
+        {"$match": conjunction(conditions)},
+        {"$project": {"_id": 0, "row": written(rewriter.program, target, rows)}},
+        {"$unwind": "$row"},
+        {"$replaceWith": row or {"$literal": {}}},
+    ]

@@ -1,0 +1,97 @@
+"""The rules of one collection, ready to rewrite its queries."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from rewriting import limits
+from rewriting.clauses import NEVER
+from rewriting.explain import Explanation, explain
+from rewriting.plans import Planner
+from rewriting.program import Program
+from rewriting.read_filter import TreeQuery, read_filter
+from rewriting.summary import HeightBound
+from rewriting.syntax import Rule
+from rewriting.target import Target
+
+
+@dataclass(frozen=True, slots=True)
+class Rewritten:
+    filter: dict[str, Any] | None
+    """None when nothing can match. It shares parts with cached plans, so it must not be changed."""
+    anchored: bool
+    cost: float
+    """Estimated path tests per scanned document."""
+
+    @property
+    def or_never(self) -> dict[str, Any]:
+        return NEVER if self.filter is None else self.filter
+
+
+class Rewriter:
+    """Thread-safe. `rewrite` and `inferable` are public; the rest serves the proxy."""
+
+    def __init__(self, rules: Sequence[Rule]) -> None:
+        self.program = Program(rules)
+        self.planner = Planner(self.program)
+
+    @property
+    def inferable(self) -> frozenset[str]:
+        """The keys that occur in a rule's head."""
+        return self.program.inferable
+
+    def rewrite(self, filter: Mapping[str, Any], *, collated: bool = False, depth: int | None = None) -> dict[str, Any]:
+        """A plain MongoDB filter that matches the documents which match `filter` under the rules.
+
+        Pass `collated` if the query will run under a collation. Recursive rules may need `depth`, a promise that no
+        document has a path of more keys than this.
+        """
+        target = Target(None if depth is None else HeightBound(depth), collated)
+        return copy.deepcopy(self.prepare(filter).rewrite(target).or_never)
+
+    def prepare(self, filter: Mapping[str, Any]) -> Query:
+        try:
+            return Query(self, read_filter(filter, self.inferable))
+        except RecursionError:
+            raise limits.too_deep() from None
+
+
+@dataclass(frozen=True, slots=True)
+class Query:
+    rewriter: Rewriter
+    tree: TreeQuery
+
+    @property
+    def is_plain(self) -> bool:
+        return not self.tree.reasoned
+
+    @property
+    def plain_filter(self) -> dict[str, Any]:
+        return conjunction(self.tree.plain)
+
+    def rewrite(self, target: Target) -> Rewritten:
+        if self.is_plain:
+            return Rewritten(self.plain_filter, False, len(self.tree.plain))
+        plan = self.rewriter.planner.plan(self.tree.goal, self.tree.parameters, target)
+        filter = None if plan.conditions is None else conjunction([*self.tree.plain, *plan.conditions])
+        return Rewritten(filter, plan.anchored, plan.cost + len(self.tree.plain))
+
+    def explain(self, target: Target) -> Explanation:
+        return explain(self.rewriter.program, self.tree, target)
+
+
+def conjunction(conditions: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """Conditions stay at the top where they can, which `$text`, `$near` and shard targeting look for."""
+    joined: dict[str, Any] = {}
+    repeated = []
+    for condition in conditions:
+        if "$and" not in condition and joined.keys().isdisjoint(condition):
+            joined.update(condition)
+        else:
+            repeated.append(condition)
+    if len(repeated) == 1 and "$and" in repeated[0]:
+        return joined | dict(repeated[0])
+    return joined | {"$and": repeated} if repeated else joined
