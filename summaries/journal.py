@@ -1,0 +1,140 @@
+"""The feed of a standalone server under `--sole-writer`: the writes that passed through this proxy.
+
+A position counts finished writes. The count carries over a restart only after a clean shutdown.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import uuid
+from collections import deque
+from collections.abc import Iterator, Sequence
+from typing import Any, Final
+
+from pymongo import AsyncMongoClient
+
+from summaries.coverage import Document
+from summaries.feed import Batch, Bookmark, Change, Effect, HistoryLost, NoProof
+from summaries.survey import Name, database_on
+from summaries.writes import Target, Write
+
+_MAX_QUEUED_BYTES: Final = 64 * 2**20
+_CHANGE_BYTES: Final = 200
+_MAX_TARGETS: Final = 10_000
+_EVERYWHERE: Final = Target(None, None)
+
+
+def _concerns(target: Target, name: Name) -> bool:
+    return target.database in (None, name.database) and (target.collection is None or name.includes(target.collection))
+
+
+class Journal:
+    def __init__(self, handover: Document | None = None) -> None:
+        self.run: str = handover["run"] if handover else uuid.uuid4().hex
+        self.position: int = handover["position"] if handover else 0
+        self.feeds: set[JournalFeed] = set()
+        self._last_writes = {_EVERYWHERE: self.position}
+        self._running: dict[asyncio.Future[None], set[Target]] = {}
+        # Targets of writes that may take effect at any time: unacknowledged, or cut off before their reply.
+        self._unsettled: set[Target] = set()
+
+    def handover(self) -> Document | None:
+        """What lets the next run go on from here; None while a write may be unfinished."""
+        return None if self._running or self._unsettled else {"run": self.run, "position": self.position}
+
+    @contextlib.contextmanager
+    def recording(self, writes: Sequence[Write], *, ends_with_reply: bool) -> Iterator[None]:
+        finished: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        targets = self._running[finished] = {write.target for write in writes}
+        settled = False
+        try:
+            yield
+            settled = ends_with_reply
+        finally:
+            if not settled:
+                self._unsettled |= targets
+                if len(self._unsettled) > _MAX_TARGETS:
+                    self._unsettled = {_EVERYWHERE}
+            self._record(writes)
+            del self._running[finished]
+            finished.set_result(None)
+
+    def _record(self, writes: Sequence[Write]) -> None:
+        self.position += 1
+        for target, effect, data, documents in writes:
+            self._last_writes[target] = self.position
+            for feed in self.feeds:
+                if _concerns(target, feed.name):
+                    feed.push(Change(self.position, target.collection, effect, data, documents))
+        if len(self._last_writes) > _MAX_TARGETS:
+            self._last_writes = {_EVERYWHERE: self.position}
+
+    def last_write(self, name: Name) -> int:
+        return max(position for target, position in self._last_writes.items() if _concerns(target, name))
+
+    async def wait_for_writes(self, name: Name) -> None:
+        running = [end for end, targets in self._running.items() if any(_concerns(each, name) for each in targets)]
+        if running:
+            await asyncio.wait(running)
+        if any(_concerns(target, name) for target in self._unsettled):
+            raise NoProof("a write got no reply and may still be running; refresh the collection once it is over")
+
+    def settle(self, name: Name) -> None:
+        """Takes the operator's word that the unanswered writes to a name are over."""
+        if targets := {target for target in self._unsettled if _concerns(target, name)}:
+            self._unsettled -= targets
+            self._record([Write(target, Effect.UNKNOWN) for target in targets])
+
+
+class JournalFeed:
+    def __init__(self, client: AsyncMongoClient[Any], name: Name, hello: Document, journal: Journal) -> None:
+        self.name = name
+        self.origin = {"process": hello["topologyVersion"]["processId"], "run": journal.run}
+        self._database = database_on(client, name.database)
+        self._journal = journal
+        self._queue: deque[Change] = deque()
+        self._queued_bytes = 0
+        # Every change after this position is in the queue, or has been taken from it.
+        self._horizon = journal.last_write(name)
+        self._restarted = False
+        journal.feeds.add(self)
+
+    def push(self, change: Change) -> None:
+        self._queue.append(change)
+        self._queued_bytes += _CHANGE_BYTES + len(change.data)
+        if self._queued_bytes > _MAX_QUEUED_BYTES:
+            self._queue.clear()
+            self._queued_bytes = 0
+            self._horizon = change.position
+
+    async def now(self) -> int:
+        await self._journal.wait_for_writes(self.name)
+        hello = await self._database.command("hello")
+        # A crash undoes the latest writes, which may bring back documents that the scan never saw.
+        self._restarted |= hello["topologyVersion"]["processId"] != self.origin["process"]
+        if self._restarted:
+            raise HistoryLost("MongoDB was restarted")
+        return self._journal.position
+
+    async def continues(self, bookmark: Bookmark) -> bool:
+        return bookmark.origin == self.origin and self._horizon <= bookmark.complete <= self._journal.position
+
+    async def open(self, after: int) -> None:
+        if self._restarted or after < self._horizon:
+            raise HistoryLost("MongoDB was restarted" if self._restarted else "writes came faster than they were read")
+
+    async def poll(self, after: int, patience: float) -> Batch:
+        await self.open(after)
+        while self._queue and self._queue[0].position <= after:
+            self._queued_bytes -= _CHANGE_BYTES + len(self._queue.popleft().data)
+        return Batch(list(self._queue), self._journal.position, self._journal.position)
+
+    def scan_concern(self, position: int) -> Document:
+        return {"level": "local"}
+
+    def snapshot_time(self, position: int) -> None:
+        return None
+
+    async def close(self) -> None:
+        self._journal.feeds.discard(self)

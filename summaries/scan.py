@@ -1,0 +1,162 @@
+"""Reading every document of some collections into their summaries: in a thread if they are small, else in workers."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import pickle
+import sys
+import time
+from collections import deque
+from collections.abc import AsyncIterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Final
+
+from pymongo.asynchronous.collection import AsyncCollection
+
+from summaries.contents import Contents
+from summaries.coverage import Document
+from summaries.documents import Decoded
+from summaries.layouts import id_ranges
+from summaries.survey import Estimate
+from summaries.threads import cores, in_thread
+from summaries.worker import LENGTH_BYTES, Job, frame
+
+BYTES_PER_WORKER: Final = 16 * 2**20
+"""A process takes about as long to start as this much takes to read."""
+WORKER_BATCH_BYTES: Final = 4 * 2**20
+# Decoding a batch holds the interpreter's lock, and so holds up the event loop.
+_THREAD_BATCH_BYTES: Final = 2**19
+_LOG_SECONDS: Final = 5.0
+
+_log = logging.getLogger(__name__)
+
+
+class ScanError(Exception):
+    """A worker failed."""
+
+
+@dataclass(slots=True)
+class Reading:
+    """One collection to scan."""
+
+    collection: AsyncCollection[Decoded]
+    size: Estimate
+    contents: Contents
+    documents: int = 0
+
+    def options(self, read_concern: Document, batch_bytes: int) -> dict[str, Any]:
+        return {"readConcern": read_concern, "batchSize": max(2, int(batch_bytes / self.size.document_bytes))}
+
+
+@dataclass(slots=True)
+class Scan:
+    name: str
+    readings: Sequence[Reading]
+    read_concern: Document
+    _logged: float = field(default_factory=time.monotonic)
+
+    @property
+    def progress(self) -> dict[str, int]:
+        read = sum(reading.documents for reading in self.readings)
+        return {"read": read, "of": max(read, sum(reading.size.documents for reading in self.readings))}
+
+    def count(self, reading: Reading, documents: int) -> None:
+        reading.documents += documents
+        if time.monotonic() - self._logged > _LOG_SECONDS:
+            self._logged = time.monotonic()
+            _log.info("scanning %s: %d of about %d documents", self.name, *self.progress.values())
+
+
+class Scanner:
+    """Runs the scans of all names, so that together they stay within the machine's cores."""
+
+    def __init__(self, client_options: Mapping[str, Any], kind: str) -> None:
+        self._client_options = dict(client_options)
+        self._kind = kind
+        self._all_cores = asyncio.Lock()
+        self._threads = asyncio.Semaphore(2)
+
+    async def run(self, scan: Scan) -> None:
+        total_bytes = sum(reading.size.total_bytes for reading in scan.readings)
+        if total_bytes < BYTES_PER_WORKER:
+            async with self._threads:
+                for reading in scan.readings:
+                    await self._read_here(scan, reading)
+        else:
+            async with self._all_cores:
+                await self._read_in_workers(scan, total_bytes)
+
+    async def _read_here(self, scan: Scan, reading: Reading) -> None:
+        options = reading.options(scan.read_concern, _THREAD_BATCH_BYTES)
+        async with await reading.collection.aggregate_raw_batches([], **options) as batches:
+            async for batch in batches:
+                scan.count(reading, await in_thread(reading.contents.add_raw, batch))
+
+    async def _read_in_workers(self, scan: Scan, total_bytes: float) -> None:
+        workers = min(cores(), round(total_bytes / BYTES_PER_WORKER))
+        jobs = deque(
+            (reading, predicate)
+            for reading in sorted(scan.readings, key=lambda each: -each.size.total_bytes)
+            for predicate in id_ranges(reading.size.bounds(round(workers * reading.size.total_bytes / total_bytes)))
+        )
+        merging = asyncio.Lock()
+
+        async def work() -> None:
+            async with _worker() as (jobs_in, reports):
+                while jobs:
+                    reading, predicate = jobs.popleft()
+                    jobs_in.write(frame(self._job(scan, reading, predicate)))
+                    while isinstance(report := await _next_report(reports), int):
+                        scan.count(reading, report)
+                    async with merging:
+                        await in_thread(reading.contents.merge, report)
+
+        try:
+            async with asyncio.TaskGroup() as group:
+                for _ in range(min(workers, len(jobs))):
+                    group.create_task(work())
+        except ExceptionGroup as errors:
+            raise errors.exceptions[0] from None
+
+    def _job(self, scan: Scan, reading: Reading, predicate: Document) -> Job:
+        collection = reading.collection
+        return Job(
+            self._client_options,
+            collection.database.name,
+            collection.name,
+            [{"$match": predicate}],
+            reading.options(scan.read_concern, WORKER_BATCH_BYTES),
+            self._kind,
+            reading.contents.layout,
+        )
+
+
+@contextlib.asynccontextmanager
+async def _worker() -> AsyncIterator[tuple[asyncio.StreamWriter, asyncio.StreamReader]]:
+    process = await asyncio.create_subprocess_exec(
+        *(sys.executable, "-P", "-c", "import summaries.worker; summaries.worker.serve()"),
+        stdin=asyncio.subprocess.PIPE,
+        stdout=asyncio.subprocess.PIPE,
+        env={**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+        # Ctrl-C is for the proxy, which then ends its workers.
+        start_new_session=True,
+    )
+    assert process.stdin is not None and process.stdout is not None
+    try:
+        yield process.stdin, process.stdout
+    finally:
+        process.stdin.close()
+        await process.stdout.read()
+        await process.wait()
+
+
+async def _next_report(reports: asyncio.StreamReader) -> Any:
+    try:
+        length = int.from_bytes(await reports.readexactly(LENGTH_BYTES), "little")
+        report = pickle.loads(await reports.readexactly(length))
+    except asyncio.IncompleteReadError:
+        raise ScanError("a scan worker ended early") from None
+    if isinstance(report, str):
+        raise ScanError(report)
+    return report

@@ -1,0 +1,139 @@
+"""Summaries on disk: one gzipped BSON document per name, replaced atomically and readable by its owner only.
+
+Nothing here is needed for a right answer, so a file that cannot be read or written is logged and done without.
+"""
+
+import contextlib
+import gzip
+import hashlib
+import json
+import logging
+import os
+import tempfile
+import time
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Final
+
+import bson
+from bson.errors import BSONError
+
+from summaries.base import Budget
+from summaries.contents import Contents
+from summaries.coverage import Document
+from summaries.documents import LENIENT
+from summaries.feed import Bookmark
+from summaries.layouts import restore_layout
+from summaries.member import Member
+from summaries.survey import Description, Name
+
+FORMAT: Final = 1
+_ABANDONED_SECONDS: Final = 3600
+_DAMAGE: Final = (OSError, EOFError, zlib.error, BSONError, ValueError, LookupError, TypeError, AttributeError)
+
+_log = logging.getLogger(__name__)
+
+
+class Store:
+    def __init__(self, state_dir: Path, kind: str) -> None:
+        self._folder = state_dir / "summaries"
+        self._handover = self._folder / "clean-shutdown"
+        self._kind = kind
+
+    def path(self, name: Name) -> Path:
+        return self._folder / f"{hashlib.sha256(str(name).encode()).hexdigest()[:32]}.summary"
+
+    def save(self, name: Name, bookmark: Bookmark, members: Iterable[Member]) -> None:
+        stored = {"for": self._purpose(name), "bookmark": list(bookmark), "members": list(map(_stored, members))}
+        self._write(self.path(name), stored)
+
+    def load(self, name: Name, budget: Budget) -> tuple[Bookmark, list[Member]] | None:
+        """What was saved, with members that have yet to be described. The caller must check whose history it is."""
+        try:
+            stored = self._read(self.path(name))
+            if stored is None or stored["for"] != self._purpose(name):
+                return None
+            return Bookmark(*stored["bookmark"]), [self._member(each, budget) for each in stored["members"]]
+        except _DAMAGE as error:
+            _log.warning("the stored summary of %s is damaged and will be rebuilt: %r", name, error)
+            return None
+
+    def remove(self, name: Name) -> None:
+        with contextlib.suppress(OSError):
+            self.path(name).unlink()
+
+    def leave_handover(self, handover: Document) -> None:
+        self._write(self._handover, handover)
+
+    def take_handover(self) -> Document | None:
+        """What the last clean shutdown left. It is removed, so that a crash of this run leaves nothing."""
+        with contextlib.suppress(*_DAMAGE):
+            stored = self._read(self._handover)
+            self._handover.unlink()
+            _sync_folder(self._folder)
+            return stored
+        return None
+
+    def remove_abandoned(self) -> None:
+        """Removes the temporary files of saves that were killed."""
+        with contextlib.suppress(OSError):
+            for path in self._folder.glob("*.partial"):
+                if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
+                    path.unlink()
+
+    def _purpose(self, name: Name) -> list[str]:
+        return [str(name), self._kind, str(name.spec or "")]
+
+    def _member(self, stored: Document, budget: Budget) -> Member:
+        contents = Contents(self._kind, restore_layout(*stored["layout"]), budget)
+        for summary, state in zip(contents.summaries, stored["summaries"], strict=True):
+            summary.merge(json.loads(state))
+        description = Description(stored["name"], stored["uuid"], capped=False, collation=None, indexes=())
+        return Member(description, contents, stored["since"], stored["scanned"], stored["documents"])
+
+    def _read(self, path: Path) -> Document | None:
+        try:
+            stored = bson.decode(gzip.decompress(path.read_bytes()), LENIENT)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        return stored if stored["format"] == FORMAT else None
+
+    def _write(self, path: Path, document: Document) -> None:
+        data = gzip.compress(bson.encode({"format": FORMAT, **document}), compresslevel=1)
+        try:
+            self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            descriptor, temporary = tempfile.mkstemp(".partial", dir=self._folder)
+            try:
+                with open(descriptor, "wb") as file:
+                    file.write(data)
+                    file.flush()
+                    os.fsync(descriptor)
+                os.replace(temporary, path)
+            finally:
+                Path(temporary).unlink(missing_ok=True)
+        except OSError as error:
+            _log.warning("cannot store summaries in %s: %s", self._folder, error.strerror)
+
+
+def _stored(member: Member) -> Document:
+    layout = member.contents.layout
+    return {
+        "name": member.description.name,
+        "uuid": member.description.uuid,
+        "since": member.since,
+        "scanned": member.scanned,
+        "documents": member.documents,
+        "layout": [layout.partitioning, layout.arguments()],
+        # JSON, since keys and prefixes need not be valid UTF-8.
+        "summaries": [json.dumps(summary.state(), separators=(",", ":")) for summary in member.contents.summaries],
+    }
+
+
+def _sync_folder(folder: Path) -> None:
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
