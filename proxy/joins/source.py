@@ -4,8 +4,8 @@ import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from typing import Protocol
 
-from rewriting import RelationMapping
 from rewriting.joins import StoredTable
+from rewriting.syntax import RelationMapping
 
 _PARALLEL_READS = 4
 

@@ -1,0 +1,108 @@
+"""Nonrecursive Datalog programs."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+from rewriting.errors import LimitExceeded
+from rewriting.joins.limits import MAX_CLAUSES
+from rewriting.joins.terms import Atom, Substitution, Terms, match, renaming, substitute
+
+
+class Clause(NamedTuple):
+    """The arguments of a head, and the atoms that imply it."""
+
+    head: Terms
+    body: tuple[Atom, ...]
+
+    def substitute(self, substitution: Substitution) -> "Clause":
+        return Clause(substitute(self.head, substitution), tuple(atom.substitute(substitution) for atom in self.body))
+
+    def renamed(self, prefix: str = "#") -> "Clause":
+        return self.substitute(renaming((term for atom in self.body for term in atom.terms), prefix))
+
+
+@dataclass(frozen=True, slots=True)
+class Program:
+    definitions: Mapping[int, Sequence[Clause]]
+    """Each predicate comes after those it uses. The last is the goal; with no definitions there are no answers."""
+
+    @property
+    def clauses(self) -> list[Clause]:
+        return [clause for clauses in self.definitions.values() for clause in clauses]
+
+    def __str__(self) -> str:
+        stored = {str(atom.predicate) for clause in self.clauses for atom in clause.body}
+        suffix = ""
+        while not stored.isdisjoint(f"{name}{suffix}" for name in self.names().values()):
+            suffix += "_"
+        names: dict[str | int, str] = {predicate: name + suffix for predicate, name in self.names().items()}
+        lines = []
+        for predicate, clauses in reversed(list(self.definitions.items())):
+            for head, body in (clause.renamed("X") for clause in clauses):
+                atoms = (Atom(names.get(atom.predicate, atom.predicate), atom.terms) for atom in body)
+                lines.append(f"{Atom(names[predicate], head)} :- {', '.join(map(str, atoms))}.")
+        return "\n".join(lines) or "% nothing stored can answer this query"
+
+    def names(self) -> dict[int, str]:
+        names = {predicate: f"p{number}" for number, predicate in enumerate(self.definitions, 1)}
+        return names | dict.fromkeys(list(names)[-1:], "goal")
+
+
+class ProgramBuilder:
+    """Numbers new predicates. Two with the same clauses get the same number."""
+
+    def __init__(self) -> None:
+        self.definitions: list[Sequence[Clause]] = []
+        self._numbers: dict[frozenset[Clause], int] = {}
+        self._size = 0
+
+    def define(self, clauses: Iterable[Clause]) -> int:
+        distinct = dict.fromkeys(clause.renamed() for clause in clauses)
+        number = self._numbers.setdefault(frozenset(distinct), len(self.definitions))
+        if number == len(self.definitions):
+            self.definitions.append(_without_subsumed(distinct))
+            self._size += len(distinct)
+        return number
+
+    def copy(self) -> Self:
+        other = type(self)()
+        other.definitions, other._numbers, other._size = list(self.definitions), dict(self._numbers), self._size
+        return other
+
+    def check_room(self, more: int) -> None:
+        # Simplifying removes most of what is built, so the limit is looser until then.
+        if self._size + more > 10 * MAX_CLAUSES:
+            raise too_many_clauses()
+
+    def program(self, goal: int) -> Program:
+        """The goal and what it depends on."""
+        needed = {goal} if self.definitions[goal] else set()
+        for number in range(goal, -1, -1):
+            if number in needed:
+                body = (atom.predicate for clause in self.definitions[number] for atom in clause.body)
+                needed.update(predicate for predicate in body if isinstance(predicate, int))
+        return Program({number: self.definitions[number] for number in sorted(needed)})
+
+
+def too_many_clauses() -> LimitExceeded:
+    return LimitExceeded("clauses", f"{MAX_CLAUSES:,} Datalog clauses")
+
+
+def _without_subsumed(clauses: Iterable[Clause]) -> list[Clause]:
+    """Drop each clause that a clause of one atom makes redundant. No two of those are variants of each other."""
+    clauses = list(clauses)
+    simple = defaultdict(list)
+    for clause in clauses:
+        if len(clause.body) == 1:
+            simple[clause.body[0].predicate].append(clause)
+    return [
+        clause
+        for clause in clauses
+        if not any(
+            other is not clause and match(other.head + other.body[0].terms, clause.head + atom.terms) is not None
+            for atom in clause.body
+            for other in simple.get(atom.predicate, ())
+        )
+    ]

@@ -1,0 +1,102 @@
+"""Linear rules and conjunctive queries."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from rewriting.errors import Position
+from rewriting.joins.terms import Atom, Null, Predicate, Terms, Variable, variables_of
+
+
+@dataclass(frozen=True, eq=False)
+class LinearRule:
+    head: tuple[Atom, ...]
+    body: Atom
+    position: Position
+
+    @cached_property
+    def frontier(self) -> Terms:
+        """The variables that the body hands to the head."""
+        return tuple(variable for variable in variables_of(self.head) if variable in self.body.terms)
+
+    @cached_property
+    def invents(self) -> Mapping[Variable, Null]:
+        """The existential variables, each with a null of its name."""
+        return {variable: Null(variable.name) for variable in variables_of(self.head) if variable not in self.frontier}
+
+    @cached_property
+    def consequences(self) -> tuple[Atom, ...]:
+        """The head, with nulls in place of existential variables."""
+        return tuple(atom.substitute(dict(self.invents.items())) for atom in self.head)
+
+    def __str__(self) -> str:
+        return f"{', '.join(map(str, self.head))} :- {self.body}."
+
+
+@dataclass(frozen=True)
+class Query:
+    answers: tuple[Variable, ...]
+    """Each answer variable once. A Boolean query has none."""
+    atoms: tuple[Atom, ...]
+    text: str = ""
+
+    def boundary(self, part: frozenset[int]) -> tuple[Variable, ...]:
+        """The variables of the atoms at these indexes that the other atoms, or the answer, also use."""
+        return tuple(
+            variable
+            for variable, indexes in self.occurrences.items()
+            if not indexes.isdisjoint(part) and (variable in self.answers or not indexes <= part)
+        )
+
+    @cached_property
+    def occurrences(self) -> Mapping[Variable, frozenset[int]]:
+        """The indexes of the atoms that hold each variable."""
+        return {
+            variable: frozenset(index for index, atom in enumerate(self.atoms) if variable in atom.terms)
+            for variable in variables_of(self.atoms)
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Ontology:
+    rules: tuple[LinearRule, ...] = ()
+    queries: Mapping[str, Query] = field(default_factory=dict)
+    """The labelled queries."""
+    arities: Mapping[str, int] = field(default_factory=dict)
+    """Of the predicates in the rules."""
+    prefixes: Mapping[str, str] = field(default_factory=dict)
+    base: str = ""
+
+    def triggered_by(self, predicate: Predicate) -> Sequence[LinearRule]:
+        return self._by_body.get(predicate, ())
+
+    def deriving(self, predicate: Predicate) -> Sequence[tuple[LinearRule, Atom]]:
+        """Each rule that can derive the predicate, with the consequence by which it does."""
+        return self._by_head.get(predicate, ())
+
+    def sources_of(self, predicates: Iterable[Predicate]) -> set[Predicate]:
+        """The predicates from which any of these can follow, themselves included."""
+        found = set(predicates)
+        pending = list(found)
+        while pending:
+            for rule, _ in self.deriving(pending.pop()):
+                if rule.body.predicate not in found:
+                    found.add(rule.body.predicate)
+                    pending.append(rule.body.predicate)
+        return found
+
+    @cached_property
+    def _by_body(self) -> Mapping[Predicate, Sequence[LinearRule]]:
+        index = defaultdict(list)
+        for rule in self.rules:
+            index[rule.body.predicate].append(rule)
+        return index
+
+    @cached_property
+    def _by_head(self) -> Mapping[Predicate, Sequence[tuple[LinearRule, Atom]]]:
+        index = defaultdict(list)
+        for rule in self.rules:
+            for atom in rule.consequences:
+                index[atom.predicate].append((rule, atom))
+        return index
