@@ -8,8 +8,9 @@ import typer
 
 def option(name: str, metavar: str, text: str, panel: str | None = None, default: object = None) -> Any:
     """An option whose default is applied by `load_settings`, after the environment and the configuration file."""
-    shown = False if default is None else str(default)
-    return typer.Option(name, metavar=metavar, help=text, rich_help_panel=panel, show_default=shown)
+    if default is not None:
+        text += f" Default: {default:g}." if isinstance(default, float) else f" Default: {default}."
+    return typer.Option(name, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
 
 
 ConfigOption = Annotated[

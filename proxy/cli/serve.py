@@ -42,7 +42,7 @@ def serve(
     sole_writer: Annotated[
         bool | None,
         typer.Option(
-            "--sole-writer/--no-sole-writer",
+            "--sole-writer",
             help="Promise that every write goes through this proxy, so that it can prune without change streams.",
             rich_help_panel=_REASONING,
             show_default=False,
@@ -106,6 +106,7 @@ def serve(
     """Run the proxy.
 
     Connect any driver to it, and flag a query with the comment "reasoning". All else is relayed to MongoDB untouched.
+
     SIGHUP reads the rules again. SIGTERM and Ctrl-C let requests in progress finish.
     """
     # Imported here, so that other commands and --help start quickly.

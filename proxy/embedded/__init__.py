@@ -57,7 +57,7 @@ def free_port(preferred: int = 0) -> int:
 @contextmanager
 def embedded_mongod(state_dir: Path) -> Iterator[str]:
     """The URI of the state folder's mongod, which is started unless another command is already using it."""
-    folder = state_dir.absolute() / _FOLDER
+    folder = state_dir.resolve() / _FOLDER
     try:
         state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
         folder.mkdir(mode=0o700, exist_ok=True)
@@ -136,11 +136,17 @@ def _await_primary(folder: Path, host: str) -> None:
         # A new client each time, because one that has failed waits half a second before it tries again.
         client: MongoClient[dict[str, Any]] = MongoClient(host, directConnection=True, serverSelectionTimeoutMS=200)
         with client, suppress(ConnectionFailure, OperationFailure):
-            if _step_towards_primary(client, host):
+            if _is_ours(client, folder) and _step_towards_primary(client, host):
                 return
         time.sleep(_POLL_SECONDS)
     log = folder / "mongod.log"
     raise UserError(f"the embedded mongod did not start: {_last_complaint(log)} (its log is {log})")
+
+
+def _is_ours(client: MongoClient[dict[str, Any]], folder: Path) -> bool:
+    """Another server may have taken the port first, and must not be reconfigured."""
+    data = client.admin.command("getCmdLineOpts")["parsed"].get("storage", {}).get("dbPath", "")
+    return Path(data) == folder / "data"
 
 
 def _step_towards_primary(client: MongoClient[dict[str, Any]], host: str) -> bool:
