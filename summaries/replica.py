@@ -83,7 +83,7 @@ class Replica:
         descriptions = await self._describe_members()
         await self._restore()
         if self.members and not await feed.continues(self.bookmark):
-            _log.info("the summary of %s does not follow from this server's history, and is rebuilt", self._name)
+            _log.info("summary is not of this server's history: rebuilding", extra={"namespace": str(self._name)})
             await self.forget()
         self._keep_valid(descriptions)
         position = self.bookmark.complete if self.members else listed_at
@@ -148,7 +148,8 @@ class Replica:
         self.scan_seconds = time.monotonic() - started
         self.unsaved = True
         documents = sum(reading.documents for reading in readings)
-        _log.info("scanned %s: %d documents in %.1f s", self._name, documents, self.scan_seconds)
+        seconds = round(self.scan_seconds, 3)
+        _log.info("scanned", extra={"namespace": str(self._name), "documents": documents, "seconds": seconds})
 
     async def _raise_floor(self, feed: Feed) -> None:
         self.floor = await feed.now()

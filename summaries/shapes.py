@@ -87,13 +87,18 @@ async def choose_groups(collection: AsyncCollection[Any], depth: int, known: Sha
 
 async def _shapes(collection: AsyncCollection[Any], pipeline: list[Document], depth: int) -> Shapes:
     def shapes_in(batch: bytes) -> list[frozenset[str]]:
-        return [frozenset(_paths_of([document], depth)) for document in decode_batch(batch)[0]]
+        return [shape_of(document, depth) for document in decode_batch(batch)[0]]
 
     shapes: Shapes = Counter()
     async with await collection.aggregate_raw_batches(pipeline, batchSize=250, allowDiskUse=True) as batches:
         async for batch in batches:
             shapes.update(await in_thread(shapes_in, batch))
     return shapes
+
+
+def shape_of(document: Decoded, depth: int) -> frozenset[str]:
+    """The dotted paths that a document has, of up to `depth` keys. Keys that a filter cannot name are left out."""
+    return frozenset(_paths_of([document], depth))
 
 
 def _paths_of(documents: list[Decoded], depth: int, prefix: str = "") -> Iterator[str]:

@@ -56,7 +56,7 @@ class Store:
                 return None
             return Bookmark(*stored["bookmark"]), [self._member(each, budget) for each in stored["members"]]
         except _DAMAGE as error:
-            _log.warning("the stored summary of %s is damaged and will be rebuilt: %r", name, error)
+            _log.warning("stored summary is damaged: rebuilding", extra={"namespace": str(name), "reason": repr(error)})
             return None
 
     def remove(self, name: Name) -> None:
@@ -113,7 +113,7 @@ class Store:
             finally:
                 Path(temporary).unlink(missing_ok=True)
         except OSError as error:
-            _log.warning("cannot store summaries in %s: %s", self._folder, error.strerror)
+            _log.warning("cannot store summaries", extra={"folder": str(self._folder), "reason": error.strerror})
 
 
 def _stored(member: Member) -> Document:

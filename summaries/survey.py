@@ -116,7 +116,8 @@ class Estimate:
         return [self.ids[position] for position in sorted(positions)]
 
 
-async def estimate(collection: AsyncCollection[Decoded]) -> Estimate:
+async def estimate(collection: AsyncCollection[Decoded], *, divisible: bool = True) -> Estimate:
+    """A view is not `divisible` by `_id`, which may be an array there, and has no index."""
     sizes = {"$project": {"bytes": {"$bsonSize": "$$ROOT"}}}
     documents = await collection.estimated_document_count()
     sampling = {"$sample": {"size": _ID_SAMPLE}}
@@ -124,7 +125,7 @@ async def estimate(collection: AsyncCollection[Decoded]) -> Estimate:
     sample = await _aggregate(collection, [sampling, sizes] if documents > 25 * _ID_SAMPLE else [sizes, sampling])
     by_type: defaultdict[int, dict[Any, Any]] = defaultdict(dict)
     for each in sample:
-        if _compares_plainly(each.get("_id")):
+        if divisible and _compares_plainly(each.get("_id")):
             key = order_key(each["_id"])
             by_type[key[0]][key] = each["_id"]
     ids: dict[Any, Any] = max(by_type.values(), key=len, default={})

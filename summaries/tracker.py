@@ -221,7 +221,8 @@ class Tracker:
             expected = isinstance(error, PyMongoError | BSONError | HistoryLost | ScanError | OSError)
             reason = _explain(error)
             if reason != self._reason:
-                _log.warning("no summary of %s: %s", self.name, reason, exc_info=None if expected else error)
+                fields = {"namespace": str(self.name), "reason": reason}
+                _log.warning("no summary", extra=fields, exc_info=None if expected else error)
             pause = min(0.05 * 2 ** min(self._failures, 10), _LONGEST_PAUSE_SECONDS)
             self._refuse(reason, pause)
             await self._pause(pause)
