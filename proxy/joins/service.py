@@ -1,6 +1,7 @@
 """Plan conjunctive queries and stream their answers."""
 
 import asyncio
+import threading
 from collections.abc import AsyncGenerator, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -70,6 +71,7 @@ class Joins:
         self._ontologies = _read_ontologies(ontology_specs)
         self._engine_options = (memory_limit, spill_dir, threads)
         self._engine: Engine | None = None
+        self._starting = threading.Lock()
         self._cached_plan = lru_cache(_CACHED_PLANS)(self._plan)
         for database, ontology in self._ontologies.items():
             _stored_arities(self._mappings_in(database), ontology)
@@ -90,7 +92,7 @@ class Joins:
         `source` is read and the answers are computed before the first batch, and by `deadline`, a time on the clock
         of the running event loop. Cancelling or closing the generator stops DuckDB.
         """
-        run = self._started_engine().begin(plan.rewriting)
+        run = (await asyncio.to_thread(self._started_engine)).begin(plan.rewriting)
         try:
             try:
                 async with asyncio.timeout_at(deadline):
@@ -102,7 +104,7 @@ class Joins:
             while batch := await run.fetch():
                 yield batch
         finally:
-            await run.close()
+            run.close()
 
     def _mappings_in(self, database: str) -> list[RelationMapping]:
         return [mapping for mapping in self._rules.mappings if _may_apply_in(mapping.scope, database)]
@@ -120,14 +122,18 @@ class Joins:
         return Plan(database, rewriting, tuple(mapping for mapping in mappings if mapping.predicate in used))
 
     def _started_engine(self) -> "Engine":
-        if self._engine is None or self._engine.broken:
-            try:
-                from proxy.joins.engine import Engine
-            except ModuleNotFoundError as error:
-                message = f"conjunctive queries need DuckDB: install mongoreason[joins] ({error})"
-                raise CommandError(message, 115, "CommandNotSupported") from error
-            self._engine = Engine(*self._engine_options)
-        return self._engine
+        try:
+            from proxy.joins.engine import Engine
+        except ModuleNotFoundError as error:
+            message = f"conjunctive queries need DuckDB: install the joins extra, mongoreason[joins] ({error})"
+            raise CommandError(message, 115, "CommandNotSupported") from error
+        with self._starting:
+            if self._engine is None or self._engine.broken:
+                try:
+                    self._engine = Engine(*self._engine_options)
+                except OSError as error:
+                    raise CommandError(f"cannot make a spill folder: {error}", 1, "InternalError") from error
+            return self._engine
 
 
 def _read_ontologies(specs: Iterable[str]) -> dict[str, Ontology]:

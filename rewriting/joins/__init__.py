@@ -7,16 +7,19 @@ TGDs and Conjunctive Queries" (2018). `rewriter.rewrite` lists its steps.
 from rewriting.joins.dlgp import parse_ontology, parse_query
 from rewriting.joins.ontology import Ontology, Query
 from rewriting.joins.rewriter import Rewriting, rewrite
-from rewriting.joins.sql import StoredTable
+from rewriting.joins.sql import GOAL_TABLE, StoredTable
 from rewriting.joins.termination import OntologyReport, check_ontology
+from rewriting.joins.terms import comparable_number
 
 __all__ = [
+    "GOAL_TABLE",
     "Ontology",
     "OntologyReport",
     "Query",
     "Rewriting",
     "StoredTable",
     "check_ontology",
+    "comparable_number",
     "parse_ontology",
     "parse_query",
     "rewrite",

@@ -15,7 +15,7 @@ from rewriting.joins.limits import Budget
 from rewriting.joins.models import Fact, Models, specialise
 from rewriting.joins.ontology import LinearRule, Ontology, Query
 from rewriting.joins.pieces import Piece, find_pieces
-from rewriting.joins.terms import Atom, Null, Predicate, Term, Terms, Variable, renaming, substitute, unify
+from rewriting.joins.terms import Atom, Null, Predicate, Term, Terms, Variable, substitute
 
 _MAX_MODEL_ATOMS: Final = 1_000
 

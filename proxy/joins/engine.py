@@ -1,0 +1,200 @@
+"""Run a rewriting in DuckDB.
+
+All queries share one database, and so one memory limit. Each has a connection, whose temporary tables no other sees,
+and a thread, which alone uses that connection. Values and field names reach DuckDB only as parameters.
+"""
+
+import asyncio
+import tempfile
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Final, TypeVar
+
+import bson
+import duckdb
+
+from proxy.errors import CommandError
+from proxy.execution.raw import elements
+from proxy.joins.values import Numbering
+from proxy.wire.frames import INT32
+from rewriting.joins import GOAL_TABLE, Rewriting, StoredTable
+
+_MAX_DOCUMENT_BYTES: Final = 16 * 2**20
+_FRAME_BYTES: Final = 5
+"""The length before a document's fields, and the zero after them."""
+_BATCH_BYTES: Final = 2**20
+_INTERRUPT_SECONDS: Final = 0.02
+
+_Result = TypeVar("_Result")
+
+
+class Engine:
+    def __init__(self, memory_limit: int, spill_dir: Path | None, threads: int | None = None) -> None:
+        self.broken = False
+        """After a fatal error DuckDB takes no more queries, so the engine must be replaced."""
+        self.memory_limit = memory_limit
+        if spill_dir:
+            spill_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self._spill = tempfile.TemporaryDirectory(prefix="joins-", dir=spill_dir, ignore_cleanup_errors=True)
+        self._database = duckdb.connect(
+            config={
+                "memory_limit": f"{memory_limit}B",
+                "temp_directory": self._spill.name,
+                "preserve_insertion_order": False,
+                "autoinstall_known_extensions": False,
+                "autoload_known_extensions": False,
+                **({"threads": threads} if threads else {}),
+            }
+        )
+        self._database.execute("SET enable_external_access = false")
+
+    def begin(self, rewriting: Rewriting) -> "Run":
+        return Run(self, self._database.cursor(), rewriting)
+
+
+class Run:
+    """One query: `prepare`, `load` each batch of rows, `evaluate`, then `fetch` until empty. Always `close`."""
+
+    def __init__(self, engine: Engine, connection: duckdb.DuckDBPyConnection, rewriting: Rewriting) -> None:
+        self._engine = engine
+        self._connection = connection
+        self._script = rewriting.script
+        self._fields = rewriting.columns
+        self._numbering = Numbering()
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="joins")
+        self._working = threading.Lock()
+        self._closed = False
+
+    async def prepare(self) -> None:
+        await self._off_loop(self._prepare)
+
+    async def load(self, table: StoredTable, rows: list[bytes]) -> None:
+        """Add raw `{c0, c1, ...}` documents to a relation."""
+        await self._off_loop(lambda: self._load(table, rows))
+
+    async def evaluate(self) -> None:
+        await self._off_loop(self._evaluate)
+
+    async def fetch(self) -> list[bytes]:
+        """The next answers, as raw documents."""
+        return await self._off_loop(self._fetch)
+
+    def close(self) -> None:
+        """Stop DuckDB and free the tables, without waiting for either."""
+        self._closed = True
+        if self._working.locked():
+            # An interrupt that arrives just before a statement starts is lost.
+            self._connection.interrupt()
+            asyncio.get_running_loop().call_later(_INTERRUPT_SECONDS, self.close)
+        else:
+            self._thread.submit(self._connection.close)
+            self._thread.shutdown(wait=False)
+
+    async def _off_loop(self, work: Callable[[], _Result]) -> _Result:
+        def unless_closed() -> _Result:
+            with self._working:
+                self._check_open()
+                return work()
+
+        try:
+            return await asyncio.wrap_future(self._thread.submit(unless_closed))
+        except duckdb.OutOfMemoryException as error:
+            limit = self._engine.memory_limit
+            message = f"the join does not fit in --join-memory ({limit:,} bytes) and its spill folder: {_cause(error)}"
+            raise CommandError(message, 146, "ExceededMemoryLimit") from error
+        except duckdb.Error as error:
+            self._engine.broken |= isinstance(error, duckdb.FatalException | duckdb.InternalException)
+            raise CommandError(f"DuckDB failed: {_cause(error)}", 1, "InternalError") from error
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise CommandError("the query was stopped", 11601, "Interrupted")
+
+    def _execute(self, statement: str, parameters: Sequence[object] = ()) -> None:
+        self._check_open()
+        self._connection.execute(statement, parameters)
+
+    def _prepare(self) -> None:
+        self._execute("SET enable_progress_bar = false")
+        self._execute("CREATE TEMPORARY TABLE spellings (id BIGINT, key BLOB, kind BLOB, payload BLOB)")
+        for table in self._script.tables:
+            columns = ", ".join(f"c{place} BIGINT" for place in range(table.arity or 1))
+            self._execute(f"CREATE TEMPORARY TABLE read_{table.name} ({columns})")
+        # The script counts on its constants being numbered first.
+        constants = bson.encode({str(place): value for place, value in enumerate(self._script.constants)})
+        for kind, _, payload in elements(constants):
+            self._numbering.number(kind, payload)
+        self._store_spellings()
+
+    def _load(self, table: StoredTable, rows: list[bytes]) -> None:
+        number = self._numbering.number
+        cells = [number(kind, payload) for row in rows for kind, _, payload in elements(row)]
+        if len(cells) != len(rows) * table.arity:
+            raise CommandError(f"a row of {table.predicate} does not have {table.arity} values", 1, "InternalError")
+        self._store_spellings()
+        if rows:
+            columns = [cells[place :: table.arity] for place in range(table.arity)] or [["0"]]
+            self._insert(f"read_{table.name}", [("{}::BIGINT", column) for column in columns])
+
+    def _store_spellings(self) -> None:
+        if new := self._numbering.take_new():
+            columns = [
+                ("{}::BIGINT", (str(spelling.number) for spelling in new)),
+                ("unhex({})", (spelling.key.hex() for spelling in new)),
+                ("unhex({})", (f"{spelling.kind:02x}" for spelling in new)),
+                ("unhex({})", (spelling.payload.hex() for spelling in new)),
+            ]
+            self._insert("spellings", columns)
+
+    def _insert(self, table: str, columns: Sequence[tuple[str, Iterable[str]]]) -> None:
+        """Each column travels as one string, with the SQL that converts an item: binding lists is far slower."""
+        items = ", ".join(convert.format("unnest(string_split(?, ','))") for convert, _ in columns)
+        self._execute(f"INSERT INTO {table} SELECT {items}", [",".join(column) for _, column in columns])
+
+    def _evaluate(self) -> None:
+        if not self._script.statements:
+            self._execute("SELECT 1 WHERE false")
+            return
+        # A value goes by the lowest number among its spellings.
+        self._execute(
+            "CREATE TEMPORARY TABLE meanings AS SELECT id, lowest "
+            "FROM spellings JOIN (SELECT key, MIN(id) AS lowest FROM spellings GROUP BY key) USING (key)"
+        )
+        for table in self._script.tables:
+            self._execute(_fill_relation(table))
+            self._execute(f"DROP TABLE read_{table.name}")
+        for statement in self._script.statements:
+            self._execute(statement)
+        self._execute(_spell_answers(len(self._fields)), [field.encode() + b"\0" for field in self._fields])
+        self._execute("SELECT fields FROM answers")
+
+    def _fetch(self) -> list[bytes]:
+        widest = sum(self._numbering.longest + len(field) + 2 for field in self._fields) + _FRAME_BYTES
+        rows = self._connection.fetchmany(max(1, _BATCH_BYTES // widest))
+        documents = [b"%b%b\0" % (INT32.pack(len(fields) + _FRAME_BYTES), fields) for (fields,) in rows]
+        if any(len(document) > _MAX_DOCUMENT_BYTES for document in documents):
+            raise CommandError("an answer is larger than a document may be (16 MiB)", 10334, "BSONObjectTooLarge")
+        return documents
+
+
+def _fill_relation(table: StoredTable) -> str:
+    """The rows that were read, each once, in the form that the script expects."""
+    places = range(table.arity)
+    columns = ", ".join(f"m{place}.lowest AS v{place}, MIN(c{place}) AS s{place}" for place in places)
+    joins = "".join(f" JOIN meanings m{place} ON m{place}.id = c{place}" for place in places)
+    query = f"{columns} FROM read_{table.name}{joins} GROUP BY ALL" if places else f"DISTINCT 1 FROM read_{table.name}"
+    return f"CREATE TEMPORARY TABLE {table.name} AS SELECT {query}"
+
+
+def _spell_answers(width: int) -> str:
+    """Each answer as its encoded BSON fields. The parameters are their names."""
+    fields = " || ".join(f"a{place}.kind || ?::BLOB || a{place}.payload" for place in range(width)) or "''::BLOB"
+    joins = "".join(f" JOIN spellings a{place} ON a{place}.id = s{place}" for place in range(width))
+    return f"CREATE TEMPORARY TABLE answers AS SELECT {fields} AS fields FROM {GOAL_TABLE}{joins}"
+
+
+def _cause(error: duckdb.Error) -> str:
+    """Further lines hold advice on settings that only this module can change."""
+    return str(error).partition("\n")[0]
