@@ -1,0 +1,125 @@
+"""What a collection holds, path by path, in the detail that a person writing rules wants.
+
+A summary is built to prune, and forgets what does not help with that. A census counts each type, keeps the values of
+paths that have few, and never loses the keys that it was told to look for.
+"""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, Final
+
+from rewriting import kinds
+from rewriting.summary import Comparison
+from summaries.documents import Decoded, subdocuments
+
+MAX_KEYS: Final = 500
+"""Below one path. Further keys are taken to be data, such as ids, and are counted together."""
+_MAX_PATHS: Final = 100_000
+_MAX_STRINGS: Final = 200
+_LONGEST_STRING: Final = 100
+
+Path = tuple[str | None, ...]
+"""None stands for all the keys that are counted together."""
+
+
+@dataclass(eq=False, slots=True)
+class Tally:
+    """The members of one path. It is also a `SummaryNode`, for the keys that its census looks for."""
+
+    by_kind: Counter[int] = field(default_factory=Counter)
+    children: dict[str | None, Tally] = field(default_factory=dict)
+    example: Any = None
+    strings: set[str] | None = field(default_factory=set)
+    """All the strings, or None if they are many or long."""
+    bare: bool = False
+    in_array: bool = False
+    height: int = 0
+
+    @property
+    def count(self) -> int:
+        return self.by_kind.total()
+
+    @property
+    def kinds(self) -> int:
+        found = 0
+        for kind in self.by_kind:
+            found |= kind
+        return found
+
+    @property
+    def types(self) -> dict[str, int]:
+        """Counts by `$type` name, the commonest first."""
+        return {_type_name(kind): count for kind, count in self.by_kind.most_common()}
+
+    def child(self, key: str) -> Tally | None:
+        return self.children.get(key)
+
+    def matching(self, comparison: Comparison, value: object) -> int | None:
+        absent = comparison == "$eq" and type(value) is str and self.strings is not None and value not in self.strings
+        return 0 if absent else None
+
+    def walk(self, path: Path = ()) -> Iterator[tuple[Path, Tally]]:
+        """Every path below this one, parents first."""
+        for key, child in sorted(self.children.items(), key=lambda item: (item[0] is None, item[0] or "")):
+            yield (*path, key), child
+            yield from child.walk((*path, key))
+
+
+def _type_name(kind: int) -> str:
+    current = kind & ~(kinds.SYMBOL | kinds.UNDEFINED | kinds.DB_POINTER | kinds.SCOPED_CODE)
+    return "empty array" if kind == kinds.EMPTY else kinds.aliases(current)[0]
+
+
+class Census:
+    def __init__(self, looks_for: Callable[[str], bool]) -> None:
+        self.root = Tally()
+        self._looks_for = looks_for
+        self._paths = 0
+
+    def add(self, documents: list[Decoded]) -> None:
+        self._add_column(self.root, documents)
+
+    def _add_column(self, tally: Tally, values: list[Any]) -> None:
+        members = [value for value in values if type(value) is not list]
+        tally.bare |= bool(members)
+        if len(members) < len(values):
+            tally.in_array = True
+            members += (member for value in values if type(value) is list for member in value)
+            tally.by_kind += Counter({kinds.EMPTY: values.count([])})
+        by_type: defaultdict[type, list[Any]] = defaultdict(list)
+        for member in members:
+            by_type[type(member)].append(member)
+        for same in by_type.values():
+            kind = kinds.kinds_of(same[0])
+            tally.by_kind[kind] += len(same)
+            if kind & kinds.OBJECT:
+                self._add_subdocuments(tally, subdocuments(same))
+            elif tally.example in (None, ""):
+                tally.example = same[0] if same[0] is not None else tally.example
+            if kind == kinds.TEXT and tally.strings is not None:
+                tally.strings.update(same)
+                if len(tally.strings) > _MAX_STRINGS or max(map(len, same)) > _LONGEST_STRING:
+                    tally.strings = None
+
+    def _add_subdocuments(self, tally: Tally, documents: list[Decoded]) -> None:
+        columns: defaultdict[str, list[Any]] = defaultdict(list)
+        for document in documents:
+            for key, value in document.items():
+                columns[key].append(value)
+        for key, column in columns.items():
+            child = tally.children[self._listed_as(tally, key)]
+            self._add_column(child, column)
+            tally.height = max(tally.height, child.height + 1)
+
+    def _listed_as(self, tally: Tally, key: str) -> str | None:
+        if key in tally.children:
+            return key
+        has_room = len(tally.children) < MAX_KEYS and self._paths < _MAX_PATHS
+        listed = key if has_room or self._looks_for(key) else None
+        if listed not in tally.children:
+            tally.children[listed] = Tally()
+            self._paths += 1
+        return listed

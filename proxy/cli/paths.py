@@ -1,0 +1,164 @@
+"""`mongoreason paths`."""
+
+from dataclasses import asdict
+from typing import Annotated, Any
+
+import typer
+
+from proxy.cli.arguments import NamespaceArgument
+from proxy.cli.census import Census, Path, Tally
+from proxy.cli.drafts import draft_rules
+from proxy.cli.options import ConfigOption, JsonOption, RulesOption, StateDirOption, UpstreamOption, option
+from proxy.cli.output import Part, counted, did_you_mean, heading, print_json, say, table
+from proxy.cli.search import Search
+from proxy.cli.stored import name_of, open_data
+from proxy.cli.write_shell import one_line, quoted, rule_path
+from proxy.errors import UserError
+from proxy.settings import load_settings
+from rewriting import RuleError, kinds, parse_rules
+
+_LONGEST_EXAMPLE = 48
+
+
+def paths(
+    namespace: NamespaceArgument,
+    word: Annotated[
+        str | None, typer.Argument(metavar="[WORD]", help="Part of a key or of a value, in any case.")
+    ] = None,
+    as_key: Annotated[str | None, option("--as", "KEY", "Print draft rules that gather the finds under KEY.")] = None,
+    upstream: UpstreamOption = None,
+    state_dir: StateDirOption = None,
+    config: ConfigOption = None,
+    rules: RulesOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """List the stored paths of a collection, or find where a key or a value occurs.
+
+    Every document is read. Rules play no part. The exit code is 1 if WORD occurs nowhere.
+
+    Example: mongoreason paths shop.orders email --as email > shop.rules
+    """
+    settings = load_settings(config, upstream=upstream, state_dir=state_dir, rules=rules)
+    name = name_of(namespace, settings)
+    target = None if as_key is None else _target(as_key)
+    word = word or (target[-1] if target else None)
+    reader = Search(word) if word else Census(lambda key: False)
+    with open_data(settings) as data:
+        data.require(name)
+        for documents in data.batches(name):
+            reader.add(documents)
+    if isinstance(reader, Census):
+        _show_all(namespace, reader.root, as_json)
+    elif not reader.in_keys() and not reader.in_values():
+        root = reader.census.root
+        hint = did_you_mean(reader.word, {path[-1] for path, _ in root.walk() if path[-1]})
+        message = f"no key or value in {namespace} ({counted(root.count, 'document')}) matches {quoted(reader.word)}"
+        raise UserError(message + (hint and f"; {hint}"))
+    elif target is None:
+        _show_finds(namespace, reader, as_json)
+    else:
+        _show_drafts(namespace, reader, target, as_json)
+
+
+def _target(text: str) -> tuple[str, ...]:
+    keys = tuple(text.split("."))
+    if not all(keys) or any(key.startswith("$") for key in keys):
+        raise UserError(f"--as takes a key or a dotted path, such as email or contact.email, not {text!r}")
+    return keys
+
+
+def _show_all(namespace: str, root: Tally, as_json: bool) -> None:
+    found = list(root.walk())
+    if as_json:
+        print_json({"namespace": namespace, "documents": root.count, "paths": [_entry(*each) for each in found]})
+        return
+    say((namespace, "bold"), f": {counted(root.count, 'document')}, {counted(len(found), 'path')}")
+    if found:
+        say()
+        _table([_row(path, tally, tally.count, tally.example) for path, tally in found])
+        _explain_wildcard([path for path, _ in found])
+
+
+def _show_finds(namespace: str, search: Search, as_json: bool) -> None:
+    keys, values, documents = search.in_keys(), search.in_values(), search.census.root.count
+    if as_json:
+        matched = [
+            _entry(path, tally) | {"matches": each.count, "example": each.example} for path, tally, each in values
+        ]
+        entries = [_entry(*each) for each in keys]
+        print_json({"namespace": namespace, "documents": documents, "paths": entries, "values": matched})
+        return
+    say((namespace, "bold"), f": {counted(documents, 'document')}")
+    if keys:
+        heading(f"Keys that match {quoted(search.word)}")
+        _table([_row(path, tally, tally.count, tally.example) for path, tally in keys])
+    if values:
+        heading(f"Values that match {quoted(search.word)}")
+        _table([_row(path, tally, found.count, found.example) for path, tally, found in values], "matches")
+    _explain_wildcard([path for path, *_ in [*keys, *values]])
+
+
+def _show_drafts(namespace: str, search: Search, target: tuple[str, ...], as_json: bool) -> None:
+    drafts = draft_rules(search, target)
+    scope = _scope(namespace)
+    if as_json:
+        print_json({"namespace": namespace, "drafts": [asdict(draft) for draft in drafts]})
+        return
+    say((f"# Drafted from the paths that match {quoted(search.word)}. Delete the rules that do not belong.", "dim"))
+    say((scope, "bold"))
+    for draft in drafts:
+        say()
+        for line in str(draft).split("\n"):
+            say((line, "dim" if line.startswith("#") else ""))
+    if not drafts:
+        say((f"# No rule is needed: only {rule_path(target)} matches.", "dim"))
+
+
+def _scope(namespace: str) -> str:
+    """A heading cannot hold every character that a name can, but a wildcard matches them all."""
+    scope = "[" + "".join(c if c.isprintable() and c not in '[]"' else "*" for c in namespace) + "]"
+    try:
+        parse_rules(scope)
+    except RuleError:
+        return f"[{namespace.partition('.')[0]}.*]"
+    return scope
+
+
+def _entry(path: Path, tally: Tally) -> dict[str, Any]:
+    return {
+        "path": _dotted(path),
+        "keys": list(path),
+        "count": tally.count,
+        "types": tally.types,
+        "inArray": tally.in_array,
+        "example": tally.example,
+    }
+
+
+def _dotted(path: Path) -> str:
+    return ".".join("*" if key is None else rule_path([key]) for key in path)
+
+
+def _table(rows: list[list[Part]], counts: str = "count") -> None:
+    table([[(title, "dim") for title in ("path", counts, "types", "example")], *rows], right=[1])
+
+
+def _row(path: Path, tally: Tally, count: int, example: object) -> list[Part]:
+    shown = "" if example is None else one_line(example)
+    if len(shown) > _LONGEST_EXAMPLE:
+        shown = shown[: _LONGEST_EXAMPLE - 3] + "..."
+    return [(_dotted(path), "cyan"), f"{count:,}", _types(tally), (shown, "green")]
+
+
+def _types(tally: Tally) -> str:
+    types = tally.types
+    listed = ", ".join(f"{name} {count:,}" if len(types) > 1 else name for name, count in types.items())
+    if not tally.in_array or tally.kinds == kinds.EMPTY:
+        return listed
+    return f"{listed} (some in arrays)" if tally.bare else f"array of {listed}"
+
+
+def _explain_wildcard(shown: list[Path]) -> None:
+    if any(None in path for path in shown):
+        say()
+        say(("* stands for further keys, which were too many to list.", "dim"))
