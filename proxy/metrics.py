@@ -30,8 +30,13 @@ class Traffic(Collector):
     malformed_messages: int = 0
     upstream_changes: int = 0
 
+    def describe(self) -> list[Metric]:
+        """Without this, registering would call `collect`, before there is an event loop."""
+        return []
+
     def collect(self) -> Iterator[Metric]:
         yield GaugeMetricFamily("mongoreason_open_connections", "Client connections now open", self.open_connections)
+        yield GaugeMetricFamily("mongoreason_tasks", "Tasks on the event loop", len(asyncio.all_tasks()))
         for name, meaning in (
             ("connections", "Client connections accepted"),
             ("refused_connections", "Connections refused for a limit, or for want of an upstream server"),

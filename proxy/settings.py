@@ -27,6 +27,10 @@ class Address(NamedTuple):
     host: str
     port: int
 
+    @property
+    def is_loopback(self) -> bool:
+        return self.host in ("localhost", "::1") or self.host.startswith("127.")
+
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
@@ -123,6 +127,12 @@ def _relative_to(folder: Path, name: str, value: object) -> object:
 
 
 def _from_environment(environment: Mapping[str, str]) -> dict[str, Any]:
+    for variable in environment:
+        name = variable.removeprefix(_VARIABLE_PREFIX).lower()
+        # Only near misses: Kubernetes sets MONGOREASON_PORT and the like for a service of that name.
+        if variable.startswith(_VARIABLE_PREFIX) and name not in _READERS:
+            for meant in difflib.get_close_matches(name, _READERS, n=1, cutoff=0.85):
+                raise UserError(f"unknown variable {variable}; did you mean {_VARIABLE_PREFIX}{meant.upper()}?")
     values = {}
     for name in _READERS:
         variable = _VARIABLE_PREFIX + name.upper()

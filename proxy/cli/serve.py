@@ -1,5 +1,6 @@
 """`mongoreason serve`."""
 
+import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +10,8 @@ from proxy.cli.options import ConfigOption, RulesOption, StateDirOption, Upstrea
 from proxy.cli.upstream import open_upstream
 from proxy.logs import configure_logging
 from proxy.settings import Address, Settings, load_settings
+
+log = logging.getLogger(__name__)
 
 _REASONING, _NETWORK, _LIMITS, _WATCHING = "Reasoning", "Network", "Limits", "Logs and metrics"
 
@@ -115,6 +118,8 @@ def serve(
 
     settings = load_settings(**context.params)
     configure_logging(settings.log_level, settings.log_format)
+    if settings.upstream is None and not settings.listen.is_loopback:
+        log.warning("the embedded mongod asks for no login, and other machines can reach it through the proxy")
     with open_upstream(settings) as opened:
         run_server(opened, lambda: Reasoning(opened, opened.client_options()["host"]), announce)
 

@@ -54,6 +54,11 @@ def free_port(preferred: int = 0) -> int:
         return port
 
 
+def has_data(state_dir: Path) -> bool:
+    """Whether an embedded mongod has ever been started in this state folder."""
+    return (state_dir / _FOLDER / "port").exists()
+
+
 @contextmanager
 def embedded_mongod(state_dir: Path) -> Iterator[str]:
     """The URI of the state folder's mongod, which is started unless another command is already using it."""

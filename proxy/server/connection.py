@@ -224,7 +224,7 @@ class Connection(asyncio.Protocol):
             raise MalformedMessage(f"a handshake is not valid BSON: {error}") from error
         if handshake.begins_login(hello):
             self.login_epoch += 1
-        self._link.relay(message, partial(handshake.patch_hello_reply, self._advertised, self._limit))
+        self._link.relay(message, partial(handshake.patch_hello_reply, self._advertised))
         self._busy = self._client_awaits = self._in_hello = True
         if self._retiring:
             self._end()

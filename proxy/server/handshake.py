@@ -54,8 +54,11 @@ def check_login(login: Request) -> None:
         )
 
 
-def patch_hello_reply(proxy: Address, max_message_bytes: int, message: bytes) -> bytes:
-    """Present the upstream member as the only one of its replica set, at the proxy's address."""
+def patch_hello_reply(proxy: Address, message: bytes) -> bytes:
+    """Present the upstream member as the only one of its replica set, at the proxy's address.
+
+    `maxMessageSizeBytes` stays MongoDB's even under a lower limit of ours, because drivers hold replies to it too.
+    """
     try:
         reply = bson.decode(reply_body(message), DECODED)
     except BSONError as error:
@@ -68,8 +71,6 @@ def patch_hello_reply(proxy: Address, max_message_bytes: int, message: bytes) ->
             reply["primary"] = str(proxy)
     if "compression" in reply:
         reply["compression"] = [name for name in reply["compression"] if name in compression.NAMES]
-    if "maxMessageSizeBytes" in reply:
-        reply["maxMessageSizeBytes"] = min(reply["maxMessageSizeBytes"], max_message_bytes)
     _, request_id, response_to, opcode = HEADER.unpack_from(message)
     if opcode == OP_REPLY:
         return op_query.encode_reply(bson.encode(reply), request_id, response_to)

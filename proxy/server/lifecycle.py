@@ -1,10 +1,12 @@
 """From start to exit: ports, signals, and the order in which things open and close."""
 
 import asyncio
+import gc
 import logging
 import os
 import resource
 import signal
+import sys
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
 from functools import partial
@@ -24,11 +26,14 @@ log = logging.getLogger(__name__)
 
 _BACKLOG = 1024
 _SPARE_FILES = 1024
+_THREAD_TURN_SECONDS = 0.0005
+"""While a thread computes, the relay waits this long for the interpreter at each event. Python's default is 5 ms."""
 
 
 def run_server(settings: Settings, handler: Callable[[], Handler], ready: Callable[[Address], None]) -> None:
     """Serve until SIGTERM or SIGINT. `ready` is called on the event loop once clients can connect."""
     _allow_open_files(2 * settings.max_connections + _SPARE_FILES)
+    sys.setswitchinterval(_THREAD_TURN_SECONDS)
     uvloop.run(_serve(settings, handler, ready))
 
 
@@ -51,6 +56,7 @@ async def _serve(settings: Settings, make_handler: Callable[[], Handler], ready:
         wire = loop.create_server(partial(Connection, listener), *settings.listen, ssl=tls, backlog=_BACKLOG)
         server, address = await _bind(wire, settings.listen)
         opened.callback(server.close)
+        gc.freeze()  # A full collection stalls every client, and most objects are modules' that never go.
         ready(address)
         await stopping.wait()
         log.info("shutting down")

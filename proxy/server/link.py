@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 
 _OUTLINE = struct.Struct("<i8xiI")
 """Length, opcode and flags."""
+_OUTLINE_BYTES = _OUTLINE.size
 
 Edit = Callable[[bytes], bytes]
 
@@ -76,6 +77,14 @@ class Link(asyncio.Protocol):
         self._owner.link_congested(False)
 
     def data_received(self, data: bytes) -> None:
+        size, expected = len(data), self._expected
+        awaiting_relayed = expected and expected[0] is None and not (self._missing or self._short_start)
+        # Nearly always, the data is one whole reply with no flags.
+        if awaiting_relayed and size >= _OUTLINE_BYTES and _OUTLINE.unpack_from(data) == (size, OP_MSG, 0):
+            self._to_client(data)
+            expected.popleft()
+            self._owner.reply_relayed()
+            return
         try:
             self._receive(data)
         except MalformedMessage as error:
@@ -88,11 +97,11 @@ class Link(asyncio.Protocol):
         rest: bytes | memoryview = data
         while rest:
             if not self._missing:
-                if len(rest) < _OUTLINE.size:
+                if len(rest) < _OUTLINE_BYTES:
                     self._short_start = bytes(rest)
                     return
                 self._missing, opcode, flags = _OUTLINE.unpack_from(rest)
-                if self._missing < _OUTLINE.size or not self._expected:
+                if self._missing < _OUTLINE_BYTES or not self._expected:
                     raise MalformedMessage("a reply is too short, or answers no request")
                 self._more_to_come = opcode == OP_MSG and flags & MORE_TO_COME
             if len(rest) <= self._missing:

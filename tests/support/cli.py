@@ -110,10 +110,13 @@ class Proxy:
         lines = [json.loads(line) for line in self.log.splitlines(keepends=True) if line.endswith("}\n")]
         return [line for line in lines if line["event"] == event]
 
+    @property
+    def metrics_address(self):
+        return self.events("serving metrics")[-1]["address"]
+
     def http(self, path):
-        address = self.events("serving metrics")[-1]["address"]
         without_proxies = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with without_proxies.open(f"http://{address}{path}", timeout=30) as response:
+        with without_proxies.open(f"http://{self.metrics_address}{path}", timeout=30) as response:
             return response.read().decode()
 
     def metric(self, name):

@@ -1,0 +1,57 @@
+"""What the server promises a handler, in cases that no command brings about at will."""
+
+import asyncio
+from types import SimpleNamespace
+
+import bson
+import pytest
+
+from proxy.errors import CommandError, UpstreamLost
+from proxy.server.answering import answer
+from proxy.server.link import Link
+from proxy.wire.request import Request, reply_body
+from tests.support.raw_wire import body, msg
+
+
+def reply_when_handler_raises(error):
+    async def handle(client, request):
+        raise error
+
+    request = Request(msg(body({"ping": 1})))
+    return bson.decode(reply_body(asyncio.run(answer(SimpleNamespace(handle=handle), None, request, None))))
+
+
+def test_a_refusal_keeps_its_code_and_labels():
+    reply = reply_when_handler_raises(CommandError("no \ud800", 115, "CommandNotSupported", ["Label"]))
+    assert reply == {
+        "ok": 0,
+        "errmsg": "no ?",
+        "code": 115,
+        "codeName": "CommandNotSupported",
+        "errorLabels": ["Label"],
+    }
+
+
+def test_a_bug_is_logged_and_its_details_are_kept_from_the_client(caplog):
+    reply = reply_when_handler_raises(ZeroDivisionError("a private detail"))
+    assert reply["codeName"] == "InternalError"
+    assert "private" not in reply["errmsg"]
+    assert "a private detail" in caplog.text
+
+
+def test_a_link_matches_replies_to_requests_though_one_is_given_up(mongod):
+    async def scenario():
+        link = Link(SimpleNamespace(link_lost=lambda: None), lambda _: pytest.fail("nothing is the client's"))
+        await asyncio.get_running_loop().create_connection(lambda: link, "127.0.0.1", mongod.port)
+        abandoned, *asked = (asyncio.create_task(link.ask(msg(body({"echo": n})))) for n in range(5))
+        await asyncio.sleep(0)
+        abandoned.cancel()
+        assert [bson.decode(reply_body(await task))["echo"]["echo"] for task in asked] == [1, 2, 3, 4]
+
+        unanswered = asyncio.create_task(link.ask(msg(body({"ping": 1}))))
+        await asyncio.sleep(0)
+        link.transport.abort()
+        with pytest.raises(UpstreamLost):
+            await unanswered
+
+    asyncio.run(scenario())
