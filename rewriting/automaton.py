@@ -7,8 +7,9 @@ goals at a single node.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
-from typing import Final
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Final, TypeVar
 
 import networkx as nx
 
@@ -26,6 +27,7 @@ Demand = tuple[Variable | None, Goal]
 Demands = Alternatives[Demand]
 Question = tuple[Tree | Blank, Place, Edge]
 """When does this goal hold at this invented node?"""
+Result = TypeVar("Result")
 
 _NEVER: Final[Demands] = frozenset()
 _MAX_ANSWER_NESTING: Final = 16
@@ -48,6 +50,7 @@ class Automaton:
         # By depth of negation, which is the order in which they have to be finished.
         self._unsettled: dict[int, dict[Question, None]] = defaultdict(dict)
         self._reader: Question | None = None
+        self._revision = 0
 
     @property
     def states(self) -> int:
@@ -68,9 +71,7 @@ class Automaton:
             if goal in expansions:
                 continue
             self.budget.add_state()
-            expansions[goal] = self._expand(place, goal)
-            while self._settle(goal.negations):
-                expansions[goal] = self._expand(place, goal)
+            expansions[goal] = self._when_settled(goal.negations, partial(self._expand, place, goal))
             inner = (atom for atom in goals.atoms(expansions[goal]) if isinstance(atom, Edge))
             needs[goal] = [atom for atom in inner if (place, atom) not in self._transitions]
             pending += needs[goal]
@@ -165,9 +166,7 @@ class Automaton:
 
     def _refute(self, pattern: Tree | Blank, place: Place, goal: Goal) -> Demands:
         # Rules hold no negation, so the negated goal never waits for the one that asks, and can be finished first.
-        ways = self._at_head(pattern, place, goal)
-        while self._settle(goal.negations):
-            ways = self._at_head(pattern, place, goal)
+        ways = self._when_settled(goal.negations, partial(self._at_head, pattern, place, goal))
         failures = (
             frozenset(frozenset({(name, goals.negation(part))}) for name, part in way if not isinstance(part, Used))
             for way in ways
@@ -183,11 +182,19 @@ class Automaton:
             self._readers[question].add(self._reader)
         return self._answers[question]
 
-    def _settle(self, negations: int) -> bool:
-        """Answers the open questions up to a depth of negation. Says whether there were any."""
-        outer, worked = self._reader, False
+    def _when_settled(self, negations: int, compute: Callable[[], Result]) -> Result:
+        """Computes again until the answers that were read are final."""
+        while True:
+            revision = self._revision
+            result = compute()
+            self._settle(negations)
+            if revision == self._revision:
+                return result
+
+    def _settle(self, negations: int) -> None:
+        """Answers the open questions up to a depth of negation."""
+        outer = self._reader
         while queue := next(filter(None, map(self._unsettled.get, range(negations + 1))), None):
-            worked = True
             self.budget.step()
             question, _ = queue.popitem()
             self._reader = pattern, place, goal = question
@@ -195,10 +202,10 @@ class Automaton:
             found = alternatives.union((found, self._answers[question]), self.budget)
             if found != self._answers[question]:
                 self._answers[question] = found
+                self._revision += 1
                 for reader in self._readers[question]:
                     self._unsettled[reader[2].negations][reader] = None
         self._reader = outer
-        return worked
 
 
 def _demand(variable: Variable | None, goal: Goal) -> Demands:

@@ -16,7 +16,9 @@ class Program:
         self.termination = analyse(productions)
         self.places = Places(productions)
         self.inferable = frozenset(key for rule in rules for key in keys_of(rule.head))
-        self.has_mandatory_paths = any(not rule.body.edges for rule in rules)
+        mandatory = (goals.edge(each.key, goals.TRUE) for each in productions if not each.rule.body.edges)
+        self.container = goals.any_of([goals.kind(kinds.OBJECT | kinds.ARRAY), *mandatory])
+        """Holds at an array or a document, which a mandatory path makes of an unknown node."""
 
 
 def body_goal(pattern: Pattern, asked: Mapping[Variable, Goal]) -> Goal:

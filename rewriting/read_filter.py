@@ -10,6 +10,7 @@ from bson import DBRef, MaxKey, MinKey
 from rewriting import goals, kinds, value_tests
 from rewriting.errors import InvalidQuery, Unsupported
 from rewriting.goals import Goal, Parameter, Verbatim
+from rewriting.program import Program
 from rewriting.values import order_key
 
 Filter = Mapping[str, Any]
@@ -32,12 +33,12 @@ class TreeQuery:
     """The others, each with its part of `goal`."""
 
 
-def read_filter(filter: Filter, inferable: Set[str]) -> TreeQuery:
-    reader = _Reader(inferable)
+def read_filter(filter: Filter, program: Program) -> TreeQuery:
+    reader = _Reader(program)
     plain: list[Filter] = []
     reasoned: list[tuple[Filter, Goal]] = []
     for key, value in _conditions(filter):
-        if mentions(key, value, inferable):
+        if mentions(key, value, program.inferable):
             reasoned.append(({key: value}, reader.condition(key, value, "")))
         else:
             plain.append({key: value})
@@ -114,8 +115,9 @@ class _Refusal(Unsupported):
 class _Reader:
     """`within` is the dotted path of the enclosing `$elemMatch`, and empty at the root."""
 
-    def __init__(self, inferable: Set[str]) -> None:
-        self._inferable = inferable
+    def __init__(self, program: Program) -> None:
+        self._inferable = program.inferable
+        self._container = program.container
         self.parameters: list[Any] = []
 
     def _parameter(self, value: object) -> Parameter:
@@ -224,7 +226,15 @@ class _Reader:
             raise InvalidQuery("$elemMatch needs a document")
         if has_operators(conditions) and next(iter(conditions)) not in CONNECTIVES | {"$comment", "$expr", "$where"}:
             return self._operators(conditions, lambda goal: goal, name, single=True)
-        return _only_in_containers(self._filter(conditions, name))
+        return self._only_in_containers(self._filter(conditions, name))
+
+    def _only_in_containers(self, goal: Goal) -> Goal:
+        """As in MongoDB, a scalar does not satisfy conditions on keys by lacking them."""
+        if goals.assuming(goal, kinds.VALUE) is goals.FALSE:
+            return goal
+        if isinstance(goal, goals.Either):
+            return goals.any_of(map(self._only_in_containers, goal.parts))
+        return goals.all_of((goal, self._container))
 
 
 def _matches_missing(operator: str, argument: Any) -> bool:
@@ -233,14 +243,3 @@ def _matches_missing(operator: str, argument: Any) -> bool:
     if argument is None:
         return operator in ("$eq", "$gte", "$lte")
     return operator[:3] == ("$gt" if isinstance(argument, MinKey) else "$lt" if isinstance(argument, MaxKey) else "")
-
-
-def _only_in_containers(goal: Goal) -> Goal:
-    """As in MongoDB, a scalar does not satisfy conditions on keys by lacking them."""
-    if goals.assuming(goal, kinds.VALUE) is goals.FALSE:
-        return goal
-    if isinstance(goal, goals.Either):
-        return goals.any_of(map(_only_in_containers, goal.parts))
-    if isinstance(goal, goals.All) and goal.parts:
-        return goals.all_of(map(_only_in_containers, goal.parts))
-    return goals.all_of((goal, goals.kind(kinds.OBJECT | kinds.ARRAY)))

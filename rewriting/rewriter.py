@@ -54,7 +54,7 @@ class Rewriter:
 
     def prepare(self, filter: Mapping[str, Any]) -> Query:
         try:
-            return Query(self, read_filter(filter, self.inferable))
+            return Query(self, read_filter(filter, self.program))
         except RecursionError:
             raise limits.too_deep() from None
 

@@ -28,6 +28,7 @@ class Rules:
         self._statements = tuple(statements)
         self.rules = tuple(statement for statement in self._statements if isinstance(statement, Rule))
         self.mappings = tuple(statement for statement in self._statements if isinstance(statement, RelationMapping))
+        self._one_per_scope = {rule.scope: rule for rule in self.rules}
         self._by_scopes: dict[frozenset[str], Rewriter] = {}
         self._by_namespace: Cache[str, Rewriter] = Cache(10_000)
         self._check()
@@ -40,10 +41,9 @@ class Rules:
         """The rewriter of `database.collection`."""
         rewriter = self._by_namespace.get(namespace)
         if rewriter is None:
-            rules = [rule for rule in self.rules if rule.applies_to(namespace)]
-            scopes = frozenset(rule.scope for rule in rules)
+            scopes = frozenset(scope for scope, rule in self._one_per_scope.items() if rule.applies_to(namespace))
             if scopes not in self._by_scopes:
-                self._by_scopes[scopes] = Rewriter(rules)
+                self._by_scopes[scopes] = Rewriter([rule for rule in self.rules if rule.scope in scopes])
             rewriter = self._by_namespace.put(namespace, self._by_scopes[scopes])
         return rewriter
 
@@ -55,8 +55,9 @@ class Rules:
     def _check(self) -> None:
         """Checks a collection of each heading, and of each two that overlap. Rarer ones are checked on first use."""
         problems: dict[Problem, None] = {}
-        scopes = dict.fromkeys(rule.scope for rule in self.rules)
-        for first, second in itertools.combinations_with_replacement(scopes, 2):
+        scopes = list(self._one_per_scope)
+        overlaps = itertools.combinations([scope for scope in scopes if "*" in scope], 2)
+        for first, second in [*zip(scopes, scopes, strict=True), *overlaps]:
             if (namespace := _common_name(first, second)) is not None:
                 try:
                     self.for_collection(namespace)
@@ -92,7 +93,4 @@ def _common_name(first: str, second: str) -> str | None:
         found = (read + rest for read, *patterns in moves if (rest := search(*patterns)) is not None)
         return next(found, None)
 
-    if "*" not in first or first == second:
-        name = first.replace("*", _WILD)
-        return name if search(name, second) is not None else None
-    return search(first, second)
+    return first.replace("*", _WILD) if first == second else search(first, second)

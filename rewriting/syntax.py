@@ -60,6 +60,8 @@ class Statement:
     text: str
 
     def applies_to(self, namespace: str) -> bool:
+        if "*" not in self.scope:
+            return namespace == self.scope
         return re.fullmatch(".*".join(map(re.escape, self.scope.split("*"))), namespace, re.DOTALL) is not None
 
 

@@ -1,0 +1,1 @@
+"""Random rules, documents and queries, and their answers by the forward chase."""

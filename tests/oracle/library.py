@@ -1,0 +1,48 @@
+"""A backend that uses the `rewriting` package alone, with a plain connection to MongoDB."""
+
+from rewriting import LimitExceeded, NeedsSummary, Unsupported, parse_rules
+from rewriting.results import distinct_stages, find_stages, pipeline_stages
+from tests.oracle.worlds import Refused
+
+
+class Library:
+    """`targets` are tried in turn, for as long as a rewriting needs a summary."""
+
+    def __init__(self, collection, rules, *targets):
+        self._collection = collection
+        self._rules = parse_rules(rules)
+        self._rewriter = self._rules.for_collection(collection.full_name)
+        self._targets = targets
+
+    def _written(self, write):
+        for target in self._targets:
+            try:
+                return write(target)
+            except NeedsSummary:
+                continue
+            except (LimitExceeded, Unsupported) as error:
+                raise Refused(error) from error
+        raise Refused("no summary bounds the rewriting")
+
+    def plain(self, filter):
+        return self._collection.distinct("_id", filter)
+
+    def find(self, filter, projection=None, sort=None):
+        query = self._rewriter.prepare(filter)
+        rewritten = self._written(lambda target: query.rewrite(target).or_never)
+        stages = self._written(lambda target: find_stages(query, target, projection, sort))
+        if stages is None:
+            return list(self._collection.find(rewritten, projection, sort=sort))
+        return list(self._collection.aggregate([{"$match": rewritten}, *stages]))
+
+    def ids(self, filter):
+        return sorted(document["_id"] for document in self.find(filter, {"_id": 1}))
+
+    def distinct(self, key):
+        stages = self._written(lambda target: distinct_stages(self._rewriter, key, target))
+        return [group["_id"] for group in self._collection.aggregate(stages)]
+
+    def aggregate(self, pipeline):
+        namespace = self._collection.full_name
+        stages = self._written(lambda target: pipeline_stages(self._rules, namespace, pipeline, target))
+        return list(self._collection.aggregate(stages))

@@ -1,0 +1,163 @@
+"""One seeded set of rules and documents, and the checks of a backend's answers against the chase."""
+
+from collections import Counter
+from random import Random
+
+from rewriting import LimitExceeded, RuleError, parse_rules
+from rewriting.chase import Chase
+from rewriting.limits import Budget
+from rewriting.values import order_key
+from tests.oracle.evaluate import matches, reach
+from tests.oracle.random_filters import operators_in, random_filter, random_walk
+from tests.oracle.random_rules import KEYS, random_document, random_rules
+
+DOCUMENTS = 12
+FILTERS = 16
+_MOST_CHASE_STEPS = 30_000
+_RULE_KINDS = ["key inclusion", "frontier-constrained", "general tree rule", "mandatory path", "context", "recursive"]
+_OPERATORS = "$eq $in $gt $gte $lt $lte $regex $type $mod $exists $all $elemMatch $and $or $ne $nin $not $nor null"
+_RESULTS = ["projection", "dotted projection", "distinct", "sort", "group"]
+
+
+class Refused(Exception):
+    """A backend's clear refusal, which is allowed but counted."""
+
+
+class _StepBudget(Budget):
+    """Counts steps and not time, so that a seed means the same on every machine."""
+
+    steps = 0
+
+    def step(self):
+        self.steps += 1
+        if self.steps > _MOST_CHASE_STEPS:
+            raise LimitExceeded("states", "too many for a test")
+
+
+class World:
+    def __init__(self, seed):
+        self.seed = seed
+        self.random = Random(seed)
+        while not self._draw():
+            pass
+        self.stored = {document["_id"]: Chase((), document, Budget()).root for document in self.documents}
+
+    def _draw(self):
+        lines = random_rules(self.random)
+        try:
+            self.rules = parse_rules("\n".join(lines))
+            rules = self.rules.rules
+            self.documents = [{"_id": n, **random_document(self.random, rules)} for n in range(DOCUMENTS)]
+            chases = [Chase(rules, document, _StepBudget(), generations=8) for document in self.documents]
+        except (RuleError, LimitExceeded):
+            return False
+        self.roots = {number: chase.root for number, chase in enumerate(chases)}
+        self.complete = all(chase.complete for chase in chases)
+        self.inferable = self.rules.for_collection("any.thing").inferable
+        # The backend gets the rules in another order than the chase did.
+        self.text = "\n".join(self.random.sample(lines, len(lines)))
+        return True
+
+    def features(self):
+        rules = self.rules.rules
+        found = {rule.kind for rule in rules} | {"context" for rule in rules if rule.context}
+        return found | ({"recursive"} if self.rules.recursive else set())
+
+    def check(self, backend, tally):
+        """`backend` answers `find`, `distinct` and `aggregate` under the rules, and `plain` without them."""
+        checks = [self._filter] * FILTERS
+        if self.complete:
+            checks += [self._projection, self._dotted_projection, self._distinct, self._sort, self._group]
+        for check in checks:
+            tally["cases"] += 1
+            try:
+                covered = check(backend)
+            except Refused:
+                tally["refused"] += 1
+                continue
+            if covered:
+                tally.update({"inferred", *covered, *self.features()})
+
+    def _same(self, asked, found, expected):
+        assert found == expected, f"seed {self.seed}\n{self.text}\n{asked}\n" + "\n".join(map(str, self.documents))
+
+    def _node(self):
+        return self.random.choice(list(self.roots.values()))
+
+    def _filter(self, backend):
+        filter = random_filter(self.random, self._node())
+        plain = [condition for condition in _top_level(filter) if self.inferable.isdisjoint(_keys_in(condition))]
+        reasoned = {"$and": [condition for condition in _top_level(filter) if condition not in plain]}
+        candidates = backend.plain({"$and": plain} if plain else {})
+        expected = sorted(number for number in candidates if matches(self.roots[number], reasoned))
+        self._same(filter, sorted(document["_id"] for document in backend.find(filter, {"_id": 1})), expected)
+        without_rules = sorted(number for number in candidates if matches(self.stored[number], reasoned))
+        return {"filter", *operators_in(filter)} if expected != without_rules else None
+
+    def _inferable_path(self, most):
+        paths = [random_walk(self.random, self._node(), most)[0] for _ in range(8)]
+        return next((path for path in paths if path.split(".")[-1] in self.inferable), min(self.inferable))
+
+    def _members(self, path, roots=None):
+        roots = roots or self.roots
+        return {number: {order_key(node.value) for node in reach(root, path)} for number, root in roots.items()}
+
+    def _if_inferred(self, name, path):
+        return {name} if self._members(path) != self._members(path, self.stored) else None
+
+    def _projection(self, backend):
+        key = self._inferable_path(1)
+        found = {each["_id"]: sorted(map(order_key, each[key])) for each in backend.find({}, {key: 1}) if key in each}
+        expected = {number: sorted(members) for number, members in self._members(key).items() if members}
+        self._same(f"project {key}", found, expected)
+        return self._if_inferred("projection", key)
+
+    def _dotted_projection(self, backend):
+        path = self._inferable_path(3)
+        found = {each["_id"]: Chase((), each, Budget()).root for each in backend.find({}, {path: 1})}
+        self._same(f"project {path}", self._members(path, found), self._members(path))
+        return self._if_inferred("dotted projection", path) if "." in path else None
+
+    def _distinct(self, backend):
+        path = self._inferable_path(3)
+        expected = set().union(*self._members(path).values()) - {order_key(None)}
+        self._same(f"distinct {path}", sorted(map(order_key, backend.distinct(path))), sorted(expected))
+        return self._if_inferred("distinct", path)
+
+    def _sort(self, backend):
+        path, direction = self._inferable_path(2), self.random.choice([1, -1])
+        members = self._members(path)
+        extreme = min if direction == 1 else max
+        expected = sorted(members, key=lambda n: extreme(members[n], default=order_key(None)), reverse=direction < 0)
+        found = backend.find({}, {"_id": 1}, {path: direction, "_id": 1})
+        self._same(f"sort {path} {direction}", [document["_id"] for document in found], expected)
+        return self._if_inferred("sort", path)
+
+    def _group(self, backend):
+        key = self._inferable_path(1)
+        groups = backend.aggregate([{"$unwind": f"${key}"}, {"$group": {"_id": f"${key}", "n": {"$sum": 1}}}])
+        expected = Counter(member for members in self._members(key).values() for member in members)
+        self._same(f"group {key}", {order_key(group["_id"]): group["n"] for group in groups}, dict(expected))
+        return self._if_inferred("group", key)
+
+
+def _top_level(filter):
+    return [
+        condition
+        for key, value in filter.items()
+        for condition in ([each for part in value for each in _top_level(part)] if key == "$and" else [{key: value}])
+    ]
+
+
+def _keys_in(filter):
+    if isinstance(filter, dict):
+        return {part for key in filter for part in key.split(".") if part in KEYS} | _keys_in(list(filter.values()))
+    return set().union(*map(_keys_in, filter)) if isinstance(filter, list) else set()
+
+
+def assert_meaningful(tally):
+    """Fails a run in which rules made too little difference."""
+    assert tally["inferred"] > 0.3 * tally["cases"], tally
+    assert tally["refused"] < 0.04 * tally["cases"], tally
+    rare = [name for name in [*_RULE_KINDS, *_OPERATORS.split(), *_RESULTS] if tally[name] < 3]
+    assert not rare, tally
