@@ -120,7 +120,7 @@ class _Statement:
         bound = {constant: _Column(str(number), str(number)) for constant, number in self._constants.items()}
         sources, conditions = [], []
         for alias, source in zip("ab", inputs, strict=False):
-            terms = source.variables
+            terms = tuple(source.distinct)
             if isinstance(source.inputs, Atom) and (source is step or not source.projects):
                 table, terms = self._names[source.inputs.predicate], source.inputs.terms
                 self._spelled[source.inputs.predicate].update(_first_places(terms, wanted - bound.keys()))
