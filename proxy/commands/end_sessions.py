@@ -1,0 +1,13 @@
+"""`endSessions` and `killSessions` close the proxy's cursors of those sessions, and then go on to MongoDB."""
+
+from collections.abc import Mapping
+
+from proxy.execution.caller import Caller
+from proxy.execution.services import Services
+from proxy.server.exchange import Request
+
+
+async def end_sessions(services: Services, caller: Caller, request: Request) -> None:
+    sessions = caller.command[request.name]
+    if isinstance(sessions, list):
+        await services.cursors.end_sessions(caller, [each.get("id") for each in sessions if isinstance(each, Mapping)])

@@ -1,0 +1,16 @@
+"""`getMore` on a cursor that lives in the proxy."""
+
+from proxy.execution.caller import Caller, whole_number
+from proxy.execution.failures import Code
+from proxy.execution.services import Services
+from proxy.server.exchange import Request
+
+
+async def get_more(services: Services, caller: Caller, request: Request) -> bytes | None:
+    command = caller.command
+    if command["getMore"] not in services.cursors:
+        return None
+    size = whole_number(command.get("batchSize", 0))
+    if size is None:
+        raise Code.BadValue.error("batchSize must be a number that is not negative")
+    return await services.cursors.get_more(caller, command["getMore"], command.get("collection"), size or None)

@@ -1,0 +1,38 @@
+"""The names that exist only in the proxy. MongoDB would take one for an empty collection, or create it."""
+
+from typing import Final
+
+from proxy.commands import pipelines
+from proxy.execution.caller import Command
+from proxy.execution.failures import Code
+from proxy.execution.services import Services
+
+COMMANDS: Final = frozenset(
+    {"insert", "update", "delete", "findAndModify", "findandmodify", "mapReduce", "mapreduce"}
+    | {"create", "createIndexes", "dropIndexes", "drop", "collMod", "renameCollection"}
+)
+"""Those that are refused on such a name."""
+
+
+def is_own_name(services: Services, database: str, collection: object) -> bool:
+    if not isinstance(collection, str):
+        return False
+    return (
+        f"{database}.{collection}" in services.virtual or services.rulebook.labelled(database, collection) is not None
+    )
+
+
+def refuse_misuse(services: Services, database: str, command: Command, obstacle: str | None) -> None:
+    """Raises if the command would hand such a name to MongoDB. `obstacle` says why it is not a read, if it is not."""
+    name, target = next(iter(command.items()), ("", None))
+    uses = list(pipelines.other_namespaces(command.get("pipeline"), database))
+    if name == "renameCollection":
+        uses += [(name, *str(command.get(field)).partition(".")[::2]) for field in (name, "to")]
+    elif name == "create":
+        uses.append(("a view", database, command.get("viewOn", "")))
+    if obstacle and (name in COMMANDS or name in ("find", "aggregate")):
+        uses.append((obstacle, database, target))
+    for use, its_database, collection in uses:
+        if is_own_name(services, its_database, collection):
+            message = f"{its_database}.{collection} is a read-only name in mongoreason, which {use} cannot use"
+            raise Code.CommandNotSupportedOnView.error(message)

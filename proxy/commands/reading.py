@@ -1,0 +1,98 @@
+"""A read as it arrives: whether it is to reason, whether it can, and who answers it."""
+
+from typing import Final
+
+from proxy.commands import pipelines
+from proxy.commands.explain import explain
+from proxy.commands.flag import Flag
+from proxy.commands.labelled import find_labelled
+from proxy.commands.table import READS
+from proxy.errors import CommandError
+from proxy.execution import access, raw
+from proxy.execution.caller import Caller, Command
+from proxy.execution.executor import execute
+from proxy.execution.failures import Code
+from proxy.execution.reads import Asking, Read
+from proxy.execution.services import Services
+from proxy.execution.statistics import Trace, traced
+from proxy.server.exchange import Reply
+from rewriting import Rules
+from rewriting.errors import RewritingError
+
+_NO_RULES: Final = Rules(())
+_NOT_ON_DOCUMENTS: Final = frozenset(
+    {"$changeStream", "$collStats", "$indexStats", "$planCacheStats", "$listSessions", "$listSearchIndexes"}
+)
+
+
+def obstacle(command: Command) -> str | None:
+    """What keeps a command from reasoning, if anything does."""
+    name, collection = next(iter(command.items()), ("an empty command", None))
+    if name not in READS:
+        return name
+    if command.get("tailable"):
+        return "a tailable cursor"
+    for stage, _ in pipelines.stages_in(command.get("pipeline")):
+        if stage in _NOT_ON_DOCUMENTS or stage in pipelines.WRITING:
+            return f"a pipeline with {stage}"
+    return None if isinstance(collection, str) else f"{name} without a collection's name"
+
+
+def refusal(what: str) -> CommandError:
+    return Code.CommandNotSupported.error(
+        f"reasoning cannot be applied to {what}: only to find, count, distinct, aggregate and explain of these"
+    )
+
+
+async def answer_read(
+    services: Services, caller: Caller, command: Command, encoded: bytes, flag: Flag, *, reasons: bool
+) -> Reply | None:
+    """`command` is the read itself, which in an `explain` is not the caller's command. None relays it."""
+    book, (name, collection) = services.rulebook, next(iter(command.items()))
+    if text := book.labelled(caller.database, collection):
+        if name != "find":
+            raise Code.CommandNotSupported.error(f"{collection!r} is a labelled query, which only find can read")
+        return await find_labelled(services, caller, command, text)
+    asking = Asking(book.rules if reasons else _NO_RULES, flag.asked is None, encoded)
+    read = READS[name](services, caller, command, asking)
+    with traced(name, read.namespace, services.settings.slow_ms) as trace:
+        try:
+            return await _answer(read, flag, trace)
+        except RewritingError:
+            # The message tells of the rules, and perhaps of what is stored.
+            await access.require_read(caller, await services.members(caller, collection))
+            raise
+
+
+async def _answer(read: Read, flag: Flag, trace: Trace) -> Reply | None:
+    caller = read.caller
+    if not read.is_readable:
+        return await as_plain(caller, flag)
+    plain = await read.services.rewrite(caller, read.is_plain, inline=read.is_small) and not read.is_virtual
+    if flag.removed or not plain or _names_inferable_key(read):
+        require_exact(read.asking.encoded)
+    trace.end_phase("reading")
+    if caller.name == "explain" or read.command.get("explain") is True:
+        return await explain(read, trace, plain=plain)
+    if plain:
+        trace.plan = "plain"
+        return await as_plain(caller, flag)
+    if read.is_virtual and "hint" in read.command:
+        raise Code.CommandNotSupported.error(f"a hint cannot be given for {read.namespace}, a set of collections")
+    return await execute(read, trace)
+
+
+async def as_plain(caller: Caller, flag: Flag) -> Reply | None:
+    return raw.bytes_of(await caller.client.run(caller.command)) if flag.removed else None
+
+
+def _names_inferable_key(read: Read) -> bool:
+    """Decoding keeps only the last of a repeated key, which could hide one."""
+    return any(key.encode() in read.asking.encoded for key in read.query.rewriter.inferable)
+
+
+def require_exact(encoded: bytes) -> None:
+    if not raw.decodes_exactly(encoded):
+        raise Code.CommandNotSupported.error(
+            "a command cannot be rewritten if it has a repeated key, a deprecated BSON type, or text that is not UTF-8"
+        )

@@ -1,0 +1,52 @@
+"""Running reads on the proxy's own connections. MongoDB first lets the client in, on the client's connection."""
+
+import random
+from collections.abc import Sequence
+from typing import Final
+
+from bson.raw_bson import RawBSONDocument
+
+from proxy.execution import access, raw
+from proxy.execution.branches import Branch, Trunk
+from proxy.execution.caller import API_FIELDS, SESSION_FIELDS, Caller, Command
+from proxy.execution.feeds import Concatenation
+from proxy.execution.knowledge import Knowledge
+from proxy.execution.planner import Plan
+from proxy.execution.reads import Read
+from proxy.execution.replies import Page, times_of
+from proxy.execution.statistics import counters
+
+_CLIENTS_OWN: Final = frozenset({*SESSION_FIELDS, "batchSize", "singleBatch", "cursor", "noCursorTimeout"})
+
+
+async def rehearse(read: Read, collection: str) -> RawBSONDocument:
+    """Run the client's own command on no documents. MongoDB checks its login, session and options."""
+    command = read.native(read.nothing(collection))
+    if "min" not in command and "max" not in command:
+        command.pop("hint", None)  # It would force a scan.
+    reply = await read.caller.read(command)
+    if read.has_cursor:
+        await read.caller.kill(Page.of(reply))
+    return reply
+
+
+def for_pool(caller: Caller, command: Command, known: Knowledge) -> Command:
+    own = {name: value for name, value in command.items() if name not in _CLIENTS_OWN}
+    return own | caller.fields("readConcern", *API_FIELDS) | known.read_concern | caller.time_limit()
+
+
+async def fan_out(read: Read, plan: Plan, known: Knowledge, collections: Sequence[str]) -> bytes:
+    """A plan without branches goes whole to one of the preferred members."""
+    caller, services = read.caller, read.services
+    times = times_of(await rehearse(read, collections[0]))
+    await access.require_read(caller, collections[1:])
+    commands = [for_pool(caller, command, known) for command in plan.branches or [plan.direct]]
+    members = random.sample(known.members, len(known.members)) or [caller.client.address]
+    counters["fan_outs"] += 1
+    counters["branches"] += len(commands)
+    if not read.has_cursor and "aggregate" not in commands[0]:
+        return raw.bytes_of(await services.pool.run(members[0], caller.database, commands[0]))
+    trunk = Trunk(services.pool, services.buffers, caller.database, len(commands), times)
+    branches = [Branch(trunk, members[number % len(members)], command) for number, command in enumerate(commands)]
+    feed = read.merged(trunk, branches) if plan.branches else Concatenation(trunk, branches)
+    return await read.reply(feed, collections)

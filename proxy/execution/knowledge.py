@@ -1,0 +1,95 @@
+"""What is known for certain about the documents that one read will see, and how that is found out."""
+
+import asyncio
+from collections.abc import Sequence
+from contextlib import aclosing
+from dataclasses import dataclass, replace
+from typing import Final
+
+from bson import Timestamp
+
+from proxy.execution.caller import Caller, Command
+from proxy.execution.pool import Member
+from proxy.execution.services import Services
+from proxy.execution.statistics import counters
+from rewriting.clauses import NEVER
+from rewriting.errors import LimitExceeded, NeedsSummary
+from rewriting.summary import Summary
+from summaries.builder import new_summary
+from summaries.coverage import Coverage
+
+_NO_DEADLINE_SECONDS: Final = 24 * 3600.0
+
+
+@dataclass(frozen=True, slots=True)
+class Knowledge:
+    summary: Summary | None = None
+    coverage: Coverage | None = None
+    """Set if the summary came from the catalog, and its partitions may be used."""
+    snapshot: Timestamp | None = None
+    """The moment of which the summary is true, and at which the read must therefore be made."""
+    members: Sequence[Member] = ()
+    """Where the read preference sends the read, if not to the client's own member."""
+
+    @property
+    def read_concern(self) -> Command:
+        return {} if self.snapshot is None else {"readConcern": {"level": "snapshot", "atClusterTime": self.snapshot}}
+
+
+def needs_summary(error: Exception) -> bool:
+    return isinstance(error, NeedsSummary) or (isinstance(error, LimitExceeded) and error.limit == "time")
+
+
+def _reads_the_present(services: Services, caller: Caller) -> bool:
+    """Whether a majority-committed moment after the command's arrival is a right one to answer from."""
+    return (
+        not caller.in_transaction
+        and caller.read_concern.keys() <= {"level", "afterClusterTime"}
+        and caller.read_concern.get("level", "local") in ("local", "available", "majority")
+        and not services.pool.is_secondary(caller.client.address)
+    )
+
+
+async def _current(services: Services, caller: Caller, collection: str, wait: float) -> Knowledge | None:
+    if not _reads_the_present(services, caller):
+        return None
+    coverage = await services.catalog.current(f"{caller.database}.{collection}", min(wait, caller.seconds_left()))
+    if coverage is None:
+        return None
+    after, time = caller.read_concern.get("afterClusterTime"), coverage.cluster_time
+    if after is not None and not (isinstance(after, Timestamp) and time is not None and after <= time):
+        return None
+    return Knowledge(coverage.summary, coverage, time)
+
+
+async def within(services: Services, caller: Caller, collection: str, wait: float, ignorant: Knowledge) -> Knowledge:
+    """The catalog's summaries if they are current in time, and a preferred member is too. Otherwise `ignorant`."""
+    known = await _current(services, caller, collection, wait)
+    if known is None or not ignorant.members:
+        return known or ignorant
+    members = await services.pool.caught_up(ignorant.members, known.snapshot) if known.snapshot else []
+    return replace(known, members=members) if members else ignorant
+
+
+async def at_any_cost(services: Services, caller: Caller, collection: str, *, snapshot: bool) -> Knowledge:
+    """A summary for a read on the client's own connection: the catalog's, or else one from a scan made there."""
+    if known := await _current(services, caller, collection, _NO_DEADLINE_SECONDS):
+        return known if snapshot and known.snapshot else Knowledge(known.summary)
+    counters["private_scans"] += 1
+    moment = await _chosen_snapshot(caller, collection)
+    concern = Knowledge(snapshot=moment).read_concern
+    summary = new_summary("path")
+    for member in await services.members(caller, collection):
+        async with aclosing(caller.scan({"find": member} | concern)) as batches:
+            async for documents in batches:
+                await asyncio.to_thread(summary.add_raw, b"".join(documents))
+    return Knowledge(summary, snapshot=moment)
+
+
+async def _chosen_snapshot(caller: Caller, collection: str) -> Timestamp | None:
+    """A snapshot read that leaves the moment to MongoDB must get the same one for its scan and for its query."""
+    if caller.in_transaction or caller.read_concern.get("level") != "snapshot":
+        return None
+    reply = await caller.read({"find": collection, "filter": NEVER})
+    moment: Timestamp = reply["cursor"]["atClusterTime"]
+    return moment

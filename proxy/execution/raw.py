@@ -1,0 +1,114 @@
+"""Reading and building BSON without decoding it, so that what a client or MongoDB wrote passes through unchanged."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Final, NamedTuple
+
+import bson
+from bson.errors import InvalidBSON
+from bson.raw_bson import RawBSONDocument
+
+from proxy.wire.frames import INT32
+from proxy.wire.request import DECODED, RAW
+
+DOCUMENT: Final = 0x03
+ARRAY: Final = 0x04
+UNDEFINED: Final = 0x06
+_REGEX: Final = 0x0B
+
+_FIXED_SIZE: Final = {1: 8, 6: 0, 7: 12, 8: 1, 9: 8, 10: 0, 16: 4, 17: 8, 18: 8, 19: 16, 0x7F: 0, 0xFF: 0}
+_BEYOND_LENGTH: Final = {2: 4, 3: 0, 4: 0, 5: 5, 12: 16, 13: 4, 14: 4, 15: 0}
+"""For the types that begin with a length, how many of their bytes it leaves out."""
+_LENIENT: Final = DECODED.with_options(unicode_decode_error_handler="surrogateescape")
+
+
+class Element(NamedTuple):
+    kind: int
+    name: bytes
+    payload: bytes
+
+    def __bytes__(self) -> bytes:
+        return b"%c%b\0%b" % self
+
+    @property
+    def key(self) -> str:
+        return self.name.decode(errors="surrogateescape")
+
+    @property
+    def value(self) -> Any:
+        """Decoded, except that a document with `$ref` and `$id` stays a dict and keeps its order."""
+        if self.kind == DOCUMENT:
+            return decode(self.payload)
+        if self.kind == ARRAY:
+            return [item.value for item in elements(self.payload)]
+        return bson.decode(enclose(b"%c\0%b" % (self.kind, self.payload)), _LENIENT)[""]
+
+
+def elements(document: bytes) -> Iterator[Element]:
+    """The elements of a document or an array, repeated names included. Raises `InvalidBSON`."""
+    position, last = INT32.size, len(document) - 1
+    while position < last:
+        kind, start = document[position], document.find(0, position + 1) + 1
+        if kind in _FIXED_SIZE:
+            end = start + _FIXED_SIZE[kind]
+        elif kind in _BEYOND_LENGTH and start + INT32.size <= last:
+            end = start + INT32.unpack_from(document, start)[0] + _BEYOND_LENGTH[kind]
+        elif kind == _REGEX:
+            end = document.find(0, document.find(0, start) + 1) + 1
+        else:
+            raise InvalidBSON("an element is of an unknown type, or is cut short")
+        if not position < start <= end <= last:
+            raise InvalidBSON("an element overruns its document")
+        yield Element(kind, document[position + 1 : start - 1], document[start:end])
+        position = end
+
+
+def decode(document: bytes) -> dict[str, Any]:
+    if b"$ref\0" in document:
+        return {element.key: element.value for element in elements(document)}
+    return bson.decode(document, _LENIENT)
+
+
+def decodes_exactly(document: bytes) -> bool:
+    """False if decoding loses something: a repeated key, a deprecated type, or text that is not UTF-8."""
+    try:
+        # Only the top level of a document has its `_id` moved to the front.
+        return bson.encode({"": decode(document)})[INT32.size + 2 : -1] == document
+    except (bson.errors.BSONError, UnicodeError):
+        return False
+
+
+def bytes_of(document: RawBSONDocument) -> bytes:
+    return bytes(document.raw)
+
+
+def wrap(document: bytes) -> RawBSONDocument:
+    """A value that is encoded as exactly these bytes."""
+    return RawBSONDocument(document, RAW)
+
+
+def enclose(*content: bytes) -> bytes:
+    """The document that holds these encoded elements."""
+    return b"".join((INT32.pack(sum(map(len, content)) + INT32.size + 1), *content, b"\0"))
+
+
+def encoded_fields(fields: Mapping[str, Any]) -> bytes:
+    return bson.encode(fields)[INT32.size : -1]
+
+
+def extended(document: bytes, fields: Mapping[str, Any]) -> bytes:
+    return enclose(document[INT32.size : -1], encoded_fields(fields))
+
+
+def array_of(documents: Iterable[bytes]) -> bytes:
+    return enclose(b"".join([b"\3%d\0%b" % pair for pair in enumerate(documents)]))
+
+
+def documents_in(array: bytes) -> list[bytes]:
+    """The members of an array that MongoDB filled with documents."""
+    found = []
+    position, last, length_at = INT32.size, len(array) - 1, INT32.unpack_from
+    while position < last:
+        start = array.index(0, position) + 1
+        position = start + length_at(array, start)[0]
+        found.append(array[start:position])
+    return found

@@ -1,0 +1,200 @@
+"""What the planner and the executor need to know of a read. Each command has its own subclass."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Final
+
+from proxy.execution import costs, raw
+from proxy.execution.branches import Branch, Trunk
+from proxy.execution.caller import SESSION_FIELDS, Caller, Command, document_at, fields_of, whole_number
+from proxy.execution.feeds import Concatenation, Feed, Scan
+from proxy.execution.services import Services
+from rewriting import Rules
+from rewriting.clauses import NEVER
+from rewriting.results.find import Stage
+from rewriting.rewriter import Query, conjunction
+from rewriting.summary import HeightBound
+from rewriting.target import Target
+
+Check = Callable[[object], bool]
+
+SIMPLE_COLLATION: Final = {"locale": "simple"}
+_PER_COMMAND_VARIABLES: Final = (b"$$NOW", b"$$CLUSTER_TIME", b"$$USER_ROLES")
+
+
+def is_document(value: object) -> bool:
+    return isinstance(value, Mapping)
+
+
+def is_count(value: object) -> bool:
+    return whole_number(value) is not None
+
+
+def is_switch(value: object) -> bool:
+    return isinstance(value, bool)
+
+
+_COMMON_OPTIONS: Final[Mapping[str, Check]] = {
+    **dict.fromkeys((*SESSION_FIELDS, "startTransaction", "comment", "hint"), lambda _: True),
+    **dict.fromkeys(("collation", "readConcern"), is_document),
+    "maxTimeMS": lambda value: isinstance(value, int) and 0 <= value < 2**31,
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Part:
+    """Some of the documents that a read matches: those of one collection that pass a plain filter."""
+
+    collection: str
+    filter: Mapping[str, Any]
+    name: str | None = None
+    """The partition, if it is one."""
+    hint: str | None = None
+
+    @property
+    def options(self) -> Command:
+        return {} if self.hint is None else {"hint": self.hint}
+
+
+@dataclass(frozen=True)
+class Asking:
+    """How a read was asked for."""
+
+    rules: Rules
+    bare: bool
+    encoded: bytes
+    """The command as it came."""
+
+
+class Read(ABC):
+    filter_field: ClassVar[str]
+    options: ClassVar[Mapping[str, Check]]
+    """The command's own options that survive translation into another command, with their well-formed values."""
+    has_cursor: ClassVar[bool]
+
+    def __init__(self, services: Services, caller: Caller, command: Command, asking: Asking) -> None:
+        self.services = services
+        self.caller = caller
+        self.asking = asking
+        self.name, self.collection = next(iter(command.items()))
+        self.namespace = f"{caller.database}.{self.collection}"
+        self.is_virtual = self.namespace in services.virtual
+        self.is_small = len(asking.encoded) <= costs.INLINE_BYTES
+        # The collections behind one name may differ in their defaults.
+        self.command = (
+            command | {"collation": command.get("collation") or SIMPLE_COLLATION} if self.is_virtual else command
+        )
+
+    @property
+    def is_readable(self) -> bool:
+        """False if the filter is so malformed that MongoDB is sure to reject the command."""
+        filter = self.command.get(self.filter_field)
+        return filter is None or is_document(filter)
+
+    @property
+    def filter(self) -> Mapping[str, Any]:
+        return document_at(self.command, self.filter_field)
+
+    @cached_property
+    def query(self) -> Query:
+        return self.asking.rules.for_collection(self.namespace).prepare(self.filter)
+
+    @property
+    def shape(self) -> Hashable:
+        """Equal for reads that differ only in their filters' constants."""
+        return self.query.rewriter, self.query.tree.goal, hash(repr(self.presentation))
+
+    @property
+    def presentation(self) -> object:
+        """What `stages` depends on."""
+        return fields_of(self.command, "projection", "sort", "key")
+
+    def is_plain(self, seconds: float) -> bool:
+        """Whether the rules make no difference to the command."""
+        return self.query.is_plain and self.stages(Target(HeightBound(0), seconds=seconds)) is None
+
+    @cached_property
+    def is_ordinary(self) -> bool:
+        """Whether every option is understood here. If not, MongoDB must see the command in its own form."""
+        return all(name == self.name or self.understands(name, value) for name, value in self.command.items())
+
+    @classmethod
+    def understands(cls, option: str, value: object) -> bool:
+        check = cls.options.get(option) or _COMMON_OPTIONS.get(option)
+        return check is not None and check(value)
+
+    @property
+    def can_leave_connection(self) -> bool:
+        """Whether the proxy's own connections would give the same answer, once the client has been let in."""
+        return (
+            self.is_ordinary
+            and not self.caller.in_transaction
+            and self.caller.read_concern.get("level") not in ("snapshot", "linearizable")
+            and not any(variable in self.asking.encoded for variable in _PER_COMMAND_VARIABLES)
+        )
+
+    @property
+    def is_served_by_index(self) -> bool:
+        """Whether the plain conditions alone make it quick, so that asking for summaries would only slow it down."""
+        last = self.services.catalog.peek(self.namespace)
+        return not self.is_virtual and costs.is_served(self.query.tree.plain, last.indexes if last else ())
+
+    @property
+    def sort(self) -> Mapping[str, Any]:
+        """An order that an index might provide."""
+        return {}
+
+    def count_option(self, name: str) -> int:
+        return whole_number(self.command.get(name)) or 0
+
+    def nothing(self, collection: str) -> Part:
+        """Matches no document and scans none, but lets MongoDB find fault with the plain conditions."""
+        return Part(collection, conjunction([*self.query.tree.plain, NEVER]))
+
+    def native(self, part: Part) -> Command:
+        """The command in its own form."""
+        return self.command | {self.name: part.collection, self.filter_field: part.filter} | part.options
+
+    def pipeline(self, parts: Sequence[Part], stages: Sequence[Stage]) -> Command:
+        """An aggregation of the parts' documents."""
+        first, *others = parts
+        matching: list[Stage] = [{"$match": first.filter}] if first.filter else []
+        matching += [
+            {"$unionWith": {"coll": part.collection, "pipeline": [{"$match": part.filter}]}} for part in others
+        ]
+        kept = fields_of(self.command, "collation", "hint", "let", "allowDiskUse", "comment")
+        return {"aggregate": first.collection, "pipeline": [*matching, *stages], "cursor": {}} | kept | first.options
+
+    def stages(self, target: Target) -> list[Stage] | None:
+        """What must follow the filter for results to show inferred keys. None if nothing must."""
+        return None
+
+    @abstractmethod
+    def direct(self, parts: Sequence[Part], target: Target) -> Command:
+        """One command that reads all the parts."""
+
+    def can_merge(self, target: Target) -> bool:
+        """Whether the answer can be put together from those of `branches`."""
+        return False
+
+    def branches(self, parts: Sequence[Part], target: Target) -> list[Command]:
+        return [self.direct([part], target) for part in parts]
+
+    def merged(self, trunk: Trunk, branches: Sequence[Branch]) -> Feed:
+        return Concatenation(trunk, branches)
+
+    async def run(self, command: Command) -> bytes:
+        """Answer with the result of a `direct` command on the client's connection."""
+        if self.name in command:
+            return raw.bytes_of(await self.caller.read(command))
+        return await self.translated(command)
+
+    async def translated(self, aggregation: Command) -> bytes:
+        """Answer with the result of the aggregation that stands for the command."""
+        return await self.reply(Scan(self.caller, aggregation), ())
+
+    @abstractmethod
+    async def reply(self, feed: Feed, collections: Sequence[str]) -> bytes:
+        """Answer with the documents of a feed, which came from these collections, and close it in the end."""

@@ -1,0 +1,87 @@
+"""Reading the rows of mapped relations for one client's conjunctive query."""
+
+import random
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import aclosing
+from functools import partial
+
+from proxy.errors import CommandError
+from proxy.execution import access, knowledge
+from proxy.execution.branches import Branch, Trunk
+from proxy.execution.caller import Caller, Command
+from proxy.execution.executor import POOL_UNUSABLE
+from proxy.execution.fan_out import for_pool
+from proxy.execution.feeds import Concatenation
+from proxy.execution.knowledge import Knowledge
+from proxy.execution.reads import SIMPLE_COLLATION
+from proxy.execution.services import Services
+from rewriting import Rules
+from rewriting.errors import RewritingError
+from rewriting.results import mapping_stages
+from rewriting.results.find import Stage
+from rewriting.syntax import RelationMapping
+from rewriting.target import Target
+
+
+class Relations:
+    """Implements `proxy.joins.source.Source`."""
+
+    def __init__(self, services: Services, caller: Caller, rules: Rules) -> None:
+        self._services = services
+        self._caller = caller
+        self._rules = rules
+
+    async def collections(self, database: str) -> list[str]:
+        return await self._services.collections(self._caller)
+
+    async def require_read(self, mappings: Sequence[RelationMapping]) -> list[str]:
+        """Check the client's access to every real collection that the mappings draw on, and return those."""
+        database = self._caller.database
+        listed = await self.collections(database) if any("*" in mapping.scope for mapping in mappings) else []
+        names = {mapping.scope.partition(".")[2] for mapping in mappings if "*" not in mapping.scope}
+        names |= {name for name in listed if any(mapping.applies_to(f"{database}.{name}") for mapping in mappings)}
+        real = sorted({member for name in names for member in await self._services.members(self._caller, name)})
+        await access.require_read(self._caller, real)
+        return real
+
+    async def rows(
+        self, mapping: RelationMapping, namespace: str, constants: dict[int, object]
+    ) -> AsyncGenerator[list[bytes], None]:
+        name = namespace.partition(".")[2]
+        members = await self._services.members(self._caller, name)
+        await access.require_read(self._caller, members)
+
+        def stages_for(known: Knowledge, seconds: float) -> list[Stage]:
+            target = Target(known.summary, seconds=seconds)
+            return mapping_stages(self._rules.for_collection(namespace), mapping, constants, target)
+
+        known = Knowledge()
+        try:
+            stages = await self._services.rewrite(self._caller, partial(stages_for, known))
+        except RewritingError as error:
+            if not knowledge.needs_summary(error):
+                raise
+            known = await knowledge.at_any_cost(self._services, self._caller, name, snapshot=False)
+            stages = await self._services.rewrite(self._caller, partial(stages_for, known))
+        for member in members:
+            command = {"aggregate": member, "pipeline": stages, "collation": SIMPLE_COLLATION, "cursor": {}}
+            async with aclosing(await self._batches(command | known.read_concern)) as batches:
+                async for batch in batches:
+                    yield batch
+
+    async def _batches(self, command: Command) -> AsyncGenerator[list[bytes], None]:
+        """From the proxy's own connections if possible, because those can read several relations at once."""
+        services, caller = self._services, self._caller
+        if caller.in_transaction or caller.read_concern:
+            return caller.scan(command)
+        member = random.choice(services.pool.preferred_members(caller.read_preference) or [caller.client.address])
+        trunk = Trunk(services.pool, services.buffers, caller.database, width=1)
+        feed = Concatenation(trunk, [Branch(trunk, member, for_pool(caller, command, Knowledge()))])
+        try:
+            await feed.prime()
+        except BaseException as error:
+            services.cursors.discard(feed)
+            if isinstance(error, CommandError) and error.code in POOL_UNUSABLE:
+                return caller.scan(command)
+            raise
+        return feed.drain()

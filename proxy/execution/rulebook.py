@@ -1,0 +1,49 @@
+"""Everything that is read from the rule and ontology files. A reload replaces it in one step."""
+
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING
+
+from proxy.settings import Settings
+from proxy.text_files import read_text
+from rewriting import Rules, parse_rules
+from rewriting.errors import Problem, RuleError
+
+if TYPE_CHECKING:
+    from proxy.joins.service import Joins
+
+
+def read_rules(settings: Settings) -> Rules:
+    """Raises `RuleError` with the problems of all files, or `UserError`."""
+    parts: list[Rules] = []
+    problems: list[Problem] = []
+    for path in settings.rules:
+        try:
+            parts.append(parse_rules(read_text(path), str(path)))
+        except RuleError as error:
+            problems += error.problems
+    if problems:
+        raise RuleError(problems)
+    return parts[0] if len(parts) == 1 else Rules.combine(parts)
+
+
+class Rulebook:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self.rules = read_rules(settings)
+        self.loaded = datetime.now(UTC)
+        self._joins = self._read_joins() if self.rules.mappings or settings.ontology else None
+
+    @property
+    def joins(self) -> "Joins":
+        self._joins = self._joins or self._read_joins()
+        return self._joins
+
+    def labelled(self, database: str, collection: str) -> str | None:
+        """The text of the ontology's query that is also a collection of this name."""
+        return self._joins.labelled(database, collection) if self._joins else None
+
+    def _read_joins(self) -> "Joins":
+        from proxy.joins.service import Joins  # Only those who use joins pay for importing them.
+
+        settings = self._settings
+        return Joins(self.rules, settings.ontology, settings.join_memory, settings.state_dir / "spill")
