@@ -39,6 +39,8 @@ class Goal(metaclass=_Interned):
     serial: int
     size = 1
     """Keys and tests, were the goal written out as a tree."""
+    height = 0
+    """Keys on its longest path."""
     negations = 0
     """How deeply negations nest."""
     binds = False
@@ -48,6 +50,8 @@ class Goal(metaclass=_Interned):
         size = 0
         for part in parts:
             size += part.size
+            if part.height > self.height:
+                self.height = part.height
             if part.negations > self.negations:
                 self.negations = part.negations
             if part.binds:
@@ -95,7 +99,7 @@ class Not(Goal):
     goal: Goal
 
     def __post_init__(self) -> None:
-        self.size = self.goal.size
+        self.size, self.height = self.goal.size, self.goal.height
         self.negations = self.goal.negations + 1
 
 
@@ -107,6 +111,7 @@ class _Step(Goal):
     def __post_init__(self) -> None:
         self._measure((self.goal,))
         self.size += 1
+        self.height += 1
 
 
 class Edge(_Step):

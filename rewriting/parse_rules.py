@@ -76,7 +76,9 @@ def _trees(lines: list[str], source: str, problems: list[Problem]) -> Iterator[l
                 break
             except lark.UnexpectedInput:
                 broken -= 1
-        later = range(max(failed, broken + 1), len(lines))
+        # An unfinished rule shows only where the next one begins.
+        at_line_start = not lines[failed][: problem.position.column - 1].strip()
+        later = range(max(failed if at_line_start else failed + 1, broken + 1), len(lines))
         start = next((number for number in later if _STARTS_A_STATEMENT.match(lines[number])), len(lines))
 
 

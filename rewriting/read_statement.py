@@ -22,6 +22,7 @@ Syntax = Any
 _MAX_DEPTH: Final = 100
 _NEGATIONS: Final = frozenset({"$ne", "$nin", "$not", "$nor"})
 _NO_NEGATION: Final = "a body cannot ask that something is absent, since another rule might infer it"
+_NO_NESTED_ARRAYS: Final = "an array inside an array cannot be written in a rule"
 _WORDS: Final = {"true": True, "false": False, "null": None}
 
 
@@ -133,7 +134,7 @@ class StatementReader:
             if node == "_" or (node == "null" and in_head):
                 return Blank()
         elif node.data == "array":
-            raise self._bad(node, "an array inside an array cannot be written in a rule")
+            raise self._bad(node, _NO_NESTED_ARRAYS)
         elif node.data == "tree":
             if not in_head and any(isinstance(pair.children[0], lark.Token) for pair in node.children):
                 return Condition(self._tests(node))
@@ -208,6 +209,8 @@ class StatementReader:
     def _decode(self, node: Syntax) -> Any:
         if isinstance(node, lark.Tree):
             if node.data == "array":
+                if any(isinstance(item, lark.Tree) and item.data == "array" for item in node.children):
+                    raise self._bad(node, _NO_NESTED_ARRAYS)
                 return [self._constant(item) for item in node.children]
             if node.data == "tree":
                 raise self._bad(node, "expected a constant", 'dates and ids are written ISODate("…") and ObjectId("…")')

@@ -1,5 +1,6 @@
 """Tests on one value: reading them from operators, and deciding them as MongoDB does under the simple collation."""
 
+import functools
 import math
 import operator
 import re
@@ -25,6 +26,8 @@ COMPARISONS: Final = {
 OPERATORS: Final = frozenset({*COMPARISONS, "$in", "$regex", "$type", "$mod"})
 
 _TYPE_NUMBERS: Final = {**{number: 1 << number for number in range(1, 20)}, -1: kinds.MIN_KEY, 127: kinds.MAX_KEY}
+_OTHER_MEANING: Final = re.compile(r"\[[\[:]|:\]|\(\*|\\[Zv]|\{,|--|&&|~~|\|\|")
+_WRONG_IN_ANY_DIALECT: Final = ("missing ),", "unbalanced paren", "unterminated character set", "nothing to repeat")
 _STORED_NULL: Final = kinds.NULL | kinds.UNDEFINED
 
 
@@ -65,7 +68,22 @@ def regex_of(pattern: object, options: object = None) -> Regex[str]:
         raise InvalidQuery("a regular expression cannot contain a null byte")
     if unknown := set(options or "") - set("imsux"):
         raise InvalidQuery(f"invalid flag in regex options: {min(unknown)}")
-    return Regex(pattern, options or "")
+    regex = Regex(pattern, options or "")
+    # A pruned test never reaches the server, so the mistakes that no dialect accepts are caught here.
+    if isinstance(compiled := _in_python(pattern, regex.flags), str) and compiled.startswith(_WRONG_IN_ANY_DIALECT):
+        raise InvalidQuery(f"the regular expression {pattern!r} is invalid: {compiled}")
+    return regex
+
+
+@functools.lru_cache(256)
+def _in_python(pattern: str, flags: int) -> re.Pattern[str] | str:
+    """The pattern compiled, or why Python cannot stand in for MongoDB's engine."""
+    if _OTHER_MEANING.search(pattern):
+        return "it uses syntax that Python reads differently"
+    try:
+        return re.compile(pattern, flags & ~re.UNICODE | (0 if flags & re.IGNORECASE else re.ASCII))
+    except (re.error, ValueError, OverflowError, RecursionError) as error:
+        return str(error)
 
 
 def _bracket(value: object) -> int:
@@ -157,10 +175,10 @@ def passes(value: Any, name: str, operand: Any) -> bool:
 
 
 def _compiled(regex: Regex[str]) -> re.Pattern[str]:
-    try:
-        return re.compile(regex.pattern, regex.flags & ~re.UNICODE)
-    except re.error as error:
-        raise Unsupported(f"the regular expression {regex.pattern!r} can only run in MongoDB: {error}") from None
+    compiled = _in_python(regex.pattern, regex.flags)
+    if isinstance(compiled, str):
+        raise Unsupported(f"the regular expression {regex.pattern!r} can only run in MongoDB: {compiled}")
+    return compiled
 
 
 def collation_proof(name: str, text: str) -> Regex[str]:

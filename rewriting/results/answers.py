@@ -23,9 +23,12 @@ from rewriting.target import Target
 from rewriting.write_expression import Expression, ExpressionWriter, choose, field, is_plain_key, members_in
 
 Result = TypeVar("Result")
+Item = Callable[[Bind | Invented, str], Expression]
 
 # Past this size an unpruned expression costs more per document than pruning risks.
 _UNPRUNED_KEYS = 2_000
+# Each key nests an expression about ten levels deeper.
+_NESTED_KEYS = 7
 
 
 class AnswerWriter(ExpressionWriter):
@@ -67,35 +70,75 @@ class AnswerWriter(ExpressionWriter):
         rows = _Rows(self, goal)
         return rows.each(node, lambda row: {name: rows.value(answer, row) for name, answer in answers.items()})
 
-    def yielded(self, goal: Goal, node: str, item: Callable[[Bind | Invented, str], Expression]) -> Expression:
+    def yielded(self, goal: Goal, node: str, item: Item) -> Expression:
         self.budget.step()
         if isinstance(goal, Bind | Invented):
             return [item(goal, node)]
         if not goal.binds:
             return choose(self.holds(goal, node), [{"$literal": {}}], [])
+        if _is_too_deep(goal):
+            return self._level_by_level(goal, node, item)
         if isinstance(goal, Either):
             return _concatenation([self.yielded(part, node, item) for part in goal.parts])
         if isinstance(goal, All):
-            rows, *others = (self.yielded(part, node, item) for part in goal.parts if part.binds)
+            rows, *others = (self.yielded(part, node, item) for part in _binding(goal))
             for other in others:
                 rows = self._join(rows, other)
-            return choose(self.holds(goals.all_of(part for part in goal.parts if not part.binds), node), rows, [])
+            return choose(self.holds(_condition(goal), node), rows, [])
         assert isinstance(goal, Stored)
-        (value_name, value), (name, member) = self.variable(), self.variable()
-        members = {"$let": {"vars": {value_name: field(node, goal.key)}, "in": members_in(value)}}
-        binding = [part for part in goals.conjuncts(goal.goal) if part.binds]
+        (name, member), members, binding = self.variable(), self._members(node, goal.key), _binding(goal.goal)
         if len(binding) > 1 or not isinstance(binding[0], Bind):
             return flat_map(members, name, self.yielded(goal.goal, member, item))
         if goal.goal is not binding[0]:
-            condition = goals.all_of(part for part in goals.conjuncts(goal.goal) if not part.binds)
-            members = {"$filter": {"input": members, "as": name, "cond": self.holds(condition, member)}}
+            members = {"$filter": {"input": members, "as": name, "cond": self.holds(_condition(goal.goal), member)}}
         each = item(binding[0], member)
         return members if each == member else {"$map": {"input": members, "as": name, "in": each}}
+
+    def _members(self, node: str, key: str) -> Expression:
+        name, value = self.variable()
+        return {"$let": {"vars": {name: field(node, key)}, "in": members_in(value)}}
+
+    def _level_by_level(self, start: Goal, node: str, item: Item) -> Expression:
+        """Slower than nesting, but for any depth: a loop lists the nodes that each step of the goal reaches."""
+        (all_name, reached), (name, member) = self.variable(), self.variable()
+        steps: list[Expression] = []
+        found = []
+        pending = [(start, 0)]
+        for goal, source in pending:
+            nodes = {"$arrayElemAt": [reached, source]}
+            if not _is_too_deep(goal):
+                found.append(flat_map(nodes, name, self.yielded(goal, member, item)))
+            elif isinstance(goal, Either):
+                pending += [(part, source) for part in goal.parts]
+            elif isinstance(goal, Stored):
+                steps.append(flat_map(nodes, name, self._members(member, goal.key)))
+                pending.append((goal.goal, len(steps)))
+            else:
+                steps.append({"$filter": {"input": nodes, "as": name, "cond": self.holds(_condition(goal), member)}})
+                pending.append((_binding(goal)[0], len(steps)))
+        branches = [{"case": {"$eq": ["$$this", number]}, "then": step} for number, step in enumerate(steps)]
+        step = {"$switch": {"branches": branches}} if steps else []
+        extended = {"$let": {"vars": {all_name: "$$value"}, "in": {"$concatArrays": [reached, [step]]}}}
+        loop = {"$reduce": {"input": {"$range": [0, len(steps)]}, "initialValue": [[node]], "in": extended}}
+        return {"$let": {"vars": {all_name: loop}, "in": _concatenation(found)}}
 
     def _join(self, left: Expression, right: Expression) -> Expression:
         (all_name, rights), (left_name, one), (right_name, other) = (self.variable() for _ in range(3))
         merged = {"$map": {"input": rights, "as": right_name, "in": {"$mergeObjects": [one, other]}}}
         return {"$let": {"vars": {all_name: right}, "in": flat_map(left, left_name, merged)}}
+
+
+def _binding(goal: Goal) -> list[Goal]:
+    return [part for part in goals.conjuncts(goal) if part.binds]
+
+
+def _condition(goal: Goal) -> Goal:
+    return goals.all_of(part for part in goals.conjuncts(goal) if not part.binds)
+
+
+def _is_too_deep(goal: Goal) -> bool:
+    """Answers that have to be joined at one node can only be nested."""
+    return goal.height > _NESTED_KEYS and len(_binding(goal)) == 1
 
 
 class _Rows:

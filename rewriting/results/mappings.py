@@ -5,7 +5,7 @@ from typing import Any
 
 from rewriting import goals, value_tests
 from rewriting.clauses import NEVER
-from rewriting.goals import Bind, Goal, Literal
+from rewriting.goals import Answer, Bind, Goal, Literal
 from rewriting.program import body_goal
 from rewriting.results.answers import AnswerWriter, written
 from rewriting.results.find import Stage
@@ -31,19 +31,11 @@ def mapping_stages(
         return [{"$match": NEVER}]
     bound = {variable: goals.all_of((goal, Bind((variable.name,), None))) for variable, goal in asked.items()}
     columns: dict[str, Any] = {f"c{column}": term for column, term in enumerate(mapping.terms)}
+    answers: dict[str, Answer] = {name: (term.name,) for name, term in columns.items() if isinstance(term, Variable)}
 
     def rows(writer: AnswerWriter) -> Expression:
         goal = writer.unfold(rewriter.program.places.root, body_goal(mapping.body, bound), writer.target.root)
-        answers: dict[str, goals.Answer] = {
-            name: (term.name,) for name, term in columns.items() if isinstance(term, Variable)
-        }
-        return (
-            writer.tuples(goal, ROOT, answers)
-            if answers and goal is not goals.FALSE
-            else []
-            if answers
-            else [{"$literal": {}}]
-        )
+        return [] if goal is goals.FALSE else writer.tuples(goal, ROOT, answers)
 
     row = {
         name: {"$literal": term.value} if isinstance(term, Literal) else f"$row.{name}"

@@ -65,7 +65,7 @@ def _value(random, node):
 
 
 def _operator(random, node, depth):
-    name = random.choice("$eq $eq $gt $gte $lt $lte $in $regex $type $mod $exists $ne $nin $not".split())
+    name = random.choice(["$eq", "$eq", "$gt", "$gte", "$lt", "$lte", "$in", "$regex", "$type", "$mod", "$exists", "$ne", "$nin", "$not"])
     if name in ("$in", "$nin"):
         return {name: [_value(random, node), *random.sample([None, "y", 2, _PATTERNS[0]], random.randint(0, 2))]}
     if name == "$not":

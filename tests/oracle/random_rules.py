@@ -17,7 +17,15 @@ RARE_VALUES = [
     *(ObjectId("0123456789abcdef01234567"), b"x", Binary(b"x", 128), Timestamp(1, 2), Regex("^x"), MinKey(), MaxKey()),
 ]
 _CONSTANTS = ["1", "2", '"x"', '"y"', '"$a"', "true", "2.5", 'ISODate("2020-01-01")']
-_TESTS = ["{$gt: 1}", "{$gte: 2, $lt: 3}", '{$lte: "x"}', '{$in: [1, "y"]}', "/^x/", '{$type: "string"}', "{$mod: [2, 1]}"]
+_TESTS = [
+    "{$gt: 1}",
+    "{$gte: 2, $lt: 3}",
+    '{$lte: "x"}',
+    '{$in: [1, "y"]}',
+    "/^x/",
+    '{$type: "string"}',
+    "{$mod: [2, 1]}",
+]
 
 
 def random_value(random):

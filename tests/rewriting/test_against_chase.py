@@ -1,0 +1,24 @@
+"""The rewriting against the chase, under each thing that it may know about a collection."""
+
+from collections import Counter
+
+from rewriting.target import Target
+from summaries.builder import summarize
+from tests.oracle.library import Library
+from tests.oracle.worlds import World, assert_meaningful
+
+SECONDS = 0.3
+
+
+def test_random_rules_documents_and_queries(collection):
+    tally = Counter()
+    for seed in range(160):
+        world = World(seed)
+        collection.delete_many({})
+        collection.insert_many(world.documents)
+        kind = ["prefix", "path", "label", "depth", None][seed % 5]
+        indexes = [{"key": {"$**": 1}}] * (seed % 2)
+        known = Target(summarize(world.documents, kind or "prefix"), seed % 3 == 0, indexes, seconds=SECONDS)
+        targets = [known] if kind else [Target(seconds=SECONDS), known]
+        world.check(Library(collection, world.text, *targets), tally)
+    assert_meaningful(tally)
