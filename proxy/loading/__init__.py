@@ -1,0 +1,1 @@
+"""`mongoreason load`: files -> text -> records -> documents -> collections, one record at a time."""
