@@ -60,8 +60,8 @@ class Catalog:
         journaled = {feed.name for feed in self._journal.feeds}
         await asyncio.gather(*(each.current(_LAST_CHANGES_SECONDS) for each in trackers if each.name in journaled))
         await asyncio.gather(*(each.close() for each in trackers), *self._evictions)
-        if self._store is not None and self.tracks_writes and (handover := self._journal.handover()):
-            await in_thread(self._store.leave_handover, handover)
+        if self._store is not None:
+            await in_thread(self._store.leave_handover, self._journal.handover() if self.tracks_writes else None)
 
     async def current(self, namespace: str, wait: float) -> Coverage | None:
         """Summaries that cover every write acknowledged before this call; None if there is no proof.

@@ -11,7 +11,8 @@ from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Final, cast
 
-from bson import Decimal128, json_util
+from bson import Binary, Decimal128, json_util
+from bson.binary import OLD_BINARY_SUBTYPE
 
 from rewriting.summary import Summary, SummaryNode
 from rewriting.values import order_key
@@ -118,6 +119,8 @@ class RangeLayout(Layout):
     def place(self, document: Decoded) -> int | None:
         value = document.get("_id")
         if type(value) is Decimal128 or (type(value) is str and not is_valid_text(value)):
+            return None
+        if type(value) is Binary and value.subtype == OLD_BINARY_SUBTYPE:  # Decoding shortens it, and length orders.
             return None
         key = order_key(value)
         return bisect_right(self._keys, key) if key[0] == self._keys[0][0] else 0

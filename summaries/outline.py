@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any
 
@@ -25,8 +25,8 @@ class Level:
     """Any node at one depth."""
 
     height: int
-    labels: Collection[str] | None
-    count: int | None = None
+    labels: Collection[str] | None = field(hash=False)
+    count: int | None = field(default=None, compare=False)
     kinds: int = kinds.ANY
     bare: bool = True
     in_array: bool = True

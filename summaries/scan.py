@@ -68,11 +68,15 @@ class Scan:
 
     def count(self, reading: Reading, documents: int) -> None:
         reading.documents += documents
-        if self.on_progress is not None:
-            self.on_progress(*self.progress.values())
-        elif time.monotonic() - self._logged > _LOG_SECONDS:
-            self._logged = time.monotonic()
+        if self.on_progress is not None or time.monotonic() - self._logged > _LOG_SECONDS:
+            self.report()
+
+    def report(self) -> None:
+        self._logged = time.monotonic()
+        if self.on_progress is None:
             _log.info("scanning", extra={"namespace": self.name, **self.progress})
+        else:
+            self.on_progress(*self.progress.values())
 
 
 class Scanner:
@@ -108,6 +112,7 @@ class Scanner:
             for predicate in id_ranges(reading.size.bounds(round(workers * reading.size.total_bytes / total_bytes)))
         )
         merging = asyncio.Lock()
+        scan.report()
 
         async def work() -> None:
             async with _worker() as (jobs_in, reports):

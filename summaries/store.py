@@ -4,6 +4,7 @@ Nothing here is needed for a right answer, so a file that cannot be read or writ
 """
 
 import contextlib
+import fcntl
 import gzip
 import hashlib
 import json
@@ -11,6 +12,7 @@ import logging
 import os
 import tempfile
 import time
+import uuid
 import zlib
 from collections.abc import Iterable
 from pathlib import Path
@@ -39,6 +41,7 @@ class Store:
     def __init__(self, state_dir: Path, kind: str) -> None:
         self._folder = state_dir / "summaries"
         self._handover = self._folder / "clean-shutdown"
+        self._presence = _Presence(self._folder / "runs.lock")
         self._kind = kind
 
     def path(self, name: Name) -> Path:
@@ -63,17 +66,22 @@ class Store:
         with contextlib.suppress(OSError):
             self.path(name).unlink()
 
-    def leave_handover(self, handover: Document) -> None:
-        self._write(self._handover, handover)
-
     def take_handover(self) -> Document | None:
-        """What the last clean shutdown left. It is removed, so that a crash of this run leaves nothing."""
+        """Begins a run, with what the last clean shutdown left. That is removed, so a crash of this run leaves none."""
+        with contextlib.suppress(*_DAMAGE):
+            self._presence.enter()
         with contextlib.suppress(*_DAMAGE):
             stored = self._read(self._handover)
             self._handover.unlink()
             _sync_folder(self._folder)
             return stored
         return None
+
+    def leave_handover(self, handover: Document | None) -> None:
+        """Ends a run. It leaves nothing if another run shared the folder, since that one may have relayed writes."""
+        if handover is not None and self._presence.was_alone():
+            self._write(self._handover, handover)
+        self._presence.leave()
 
     def remove_abandoned(self) -> None:
         """Removes the temporary files of saves that were killed."""
@@ -114,6 +122,35 @@ class Store:
                 Path(temporary).unlink(missing_ok=True)
         except OSError as error:
             _log.warning("cannot store summaries", extra={"folder": str(self._folder), "reason": error.strerror})
+
+
+class _Presence:
+    """Every run holds a shared lock on one file, and writes its own token there."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._descriptor: int | None = None
+        self._token = uuid.uuid4().bytes
+        self._entered_alone = False
+
+    def enter(self) -> None:
+        self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o600)
+        os.pwrite(self._descriptor, self._token, 0)
+        with contextlib.suppress(BlockingIOError):
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self._entered_alone = True
+        fcntl.flock(self._descriptor, fcntl.LOCK_SH)
+
+    def was_alone(self) -> bool:
+        if self._descriptor is None or not self._entered_alone:
+            return False
+        return os.pread(self._descriptor, len(self._token), 0) == self._token
+
+    def leave(self) -> None:
+        if self._descriptor is not None:
+            os.close(self._descriptor)
+            self._descriptor = None
 
 
 def _stored(member: Member) -> Document:

@@ -38,10 +38,20 @@ class StreamFeed:
         self._database = database_on(client, name.database)
         self._session = client.start_session(causal_consistency=False)
         self._cursor: tuple[Int64, str] | None = None
+        self._pinging = asyncio.Lock()
+        self._pings_begun = 0
+        self._last_ping = 0, 0
+        """The number of the latest ping that was answered, and its position."""
         self.origin = {"process": hello["topologyVersion"]["processId"], "term": hello["lastWrite"]["opTime"]["t"]}
 
     async def now(self) -> int:
-        return _position((await self._database.command("ping"))["operationTime"])
+        # Callers share a round trip, but only one that began after they called.
+        begun_before = self._pings_begun
+        async with self._pinging:
+            if self._last_ping[0] <= begun_before:
+                self._pings_begun += 1
+                self._last_ping = self._pings_begun, _position((await self._database.command("ping"))["operationTime"])
+            return self._last_ping[1]
 
     async def continues(self, bookmark: Bookmark) -> bool:
         if "term" not in bookmark.origin:

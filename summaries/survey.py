@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any, Final
 
 from bson import Binary, Int64, ObjectId
+from bson.binary import OLD_BINARY_SUBTYPE
 from pymongo import AsyncMongoClient, ReadPreference
 from pymongo.asynchronous.collection import AsyncCollection
 from pymongo.asynchronous.database import AsyncDatabase
@@ -195,5 +196,5 @@ def _compares_plainly(value: object) -> bool:
     if type(value) is float:
         return not math.isnan(value)
     if type(value) is Binary:
-        return len(value) <= _LONGEST_VALUE and value.subtype != 2
+        return len(value) <= _LONGEST_VALUE and value.subtype != OLD_BINARY_SUBTYPE
     return type(value) in (int, Int64, bool, ObjectId, datetime.datetime)

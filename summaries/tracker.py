@@ -170,12 +170,16 @@ class Tracker:
         if replica.scans != scans:
             self._saved_at = -_QUIET_SAVE_SECONDS
         self._reason = None
+        confirmed_at = self._confirmed_at
         await self._follow(self._feed)
         self._announce(None)
-        if replica.overwhelmed:
-            await self._pause(replica.scan_seconds * _REST_FACTOR)
-        else:
+        if not replica.overwhelmed:
             self._wanted.set()
+            return
+        rest = replica.scan_seconds * _REST_FACTOR
+        if self._confirmed_at == confirmed_at:  # The next scan may be in vain too, so nobody should wait for it.
+            self._refuse("writes of unknown effect, such as updates not by _id, come faster than scans", rest)
+        await self._pause(rest)
 
     async def _follow(self, feed: Feed) -> None:
         replica = self._replica

@@ -7,7 +7,7 @@ from typing import Final
 
 from rewriting.summary import Comparison, Summary, SummaryNode
 
-_REMEMBERED_NODES: Final = 50_000
+_REMEMBERED_KEYS: Final = 50_000
 
 
 class UnionNode:
@@ -39,8 +39,8 @@ class UnionNode:
         if key in self._children:
             return self._children[key]
         below = [child for part in self._parts if (child := part.child(key)) is not None]
-        found = UnionNode(self._union, below) if len(below) > 1 else below[0] if below else None
-        if self._union.remembered < _REMEMBERED_NODES:
+        found = self._union.node_of(tuple(below)) if len(below) > 1 else below[0] if below else None
+        if self._union.remembered < _REMEMBERED_KEYS:
             self._union.remembered += 1
             self._children[key] = found
         return found
@@ -60,7 +60,12 @@ class Union:
     def __init__(self, parts: Sequence[Summary]) -> None:
         self.version = version_of(parts)
         self.remembered = 0
+        self._nodes: dict[tuple[SummaryNode, ...], UnionNode] = {}
         self.root = UnionNode(self, [part.root for part in parts])
+
+    def node_of(self, parts: tuple[SummaryNode, ...]) -> UnionNode:
+        """Equal parts give one node, so that the rewriting shares its work as it does on a single summary."""
+        return self._nodes.get(parts) or self._nodes.setdefault(parts, UnionNode(self, parts))
 
 
 def version_of(parts: Sequence[Summary]) -> Hashable:
