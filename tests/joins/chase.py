@@ -1,12 +1,12 @@
 """The plain semi-oblivious chase: slow and evidently right, as the oracle for the rewriting."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from itertools import count
 from typing import NamedTuple
 
 from rewriting.joins.ontology import LinearRule, Ontology, Query
-from rewriting.joins.terms import Atom, Null, Predicate, Substitution, Term, Terms, match, substitute
+from rewriting.joins.terms import Atom, Null, Terms, match, substitute
 
 
 class Chase(NamedTuple):
@@ -37,16 +37,23 @@ def chase(ontology: Ontology, data: Iterable[Atom], max_facts: int) -> Chase:
     return Chase(facts, complete=True)
 
 
-def certain_answers(query: Query, facts: Iterable[Atom]) -> set[Terms]:
-    """The query's answers that hold no null."""
-    rows: dict[Predicate, list[Terms]] = defaultdict(list)
-    for fact in facts:
-        rows[fact.predicate].append(fact.terms)
-    bindings: list[Substitution] = [{}]
+def certain_answers(query: Query, facts: Collection[Atom]) -> set[Terms]:
+    """The query's answers that hold no null, by joining its atoms from left to right."""
+    bound: Terms = ()
+    rows: set[Terms] = {()}
     for done, atom in enumerate(query.atoms, 1):
+        shared = tuple(variable for variable in bound if variable in atom.terms)
         needed = query.boundary(frozenset(range(done)))
-        extended = (match(atom.terms, row, binding) for binding in bindings for row in rows[atom.predicate])
-        distinct = {substitute(needed, binding) for binding in extended if binding is not None}
-        bindings = [dict[Term, Term](zip(needed, terms, strict=True)) for terms in distinct]
-    answers = (substitute(query.answers, binding) for binding in bindings)
-    return {answer for answer in answers if not any(isinstance(term, Null) for term in answer)}
+        matches = defaultdict(set)
+        for fact in facts:
+            binding = match(atom.terms, fact.terms) if fact.predicate == atom.predicate else None
+            if binding is not None and not _has_null(substitute(query.answers, binding)):
+                matches[substitute(shared, binding)].add(substitute(needed, binding))
+        bindings = (dict(zip(bound, row, strict=True)) for row in rows)
+        rows = {substitute(more, old) for old in bindings for more in matches[substitute(shared, old)]}
+        bound = needed
+    return {substitute(query.answers, dict(zip(bound, row, strict=True))) for row in rows}
+
+
+def _has_null(terms: Terms) -> bool:
+    return any(isinstance(term, Null) for term in terms)
