@@ -17,7 +17,7 @@ from proxy.cli.mistakes import describe
 from proxy.errors import CommandError, UserError
 from rewriting.errors import RewritingError
 
-COMMANDS = ("serve", "paths", "check", "load", "index")
+COMMANDS = ("demo", "serve", "load", "paths", "check", "explain", "why", "index")
 
 
 def _print_version(wanted: bool) -> None:

@@ -14,3 +14,4 @@ FilterArgument = Annotated[
 OntologyOption = Annotated[
     list[str] | None, option("--ontology", "DATABASE=FILE", "Linear rules in DLGP, for conjunctive queries.")
 ]
+PartitionOption = Annotated[list[str] | None, option("--partition", "NAMESPACE=SPEC", "As given to serve.")]

@@ -5,12 +5,13 @@ path. It errs towards silence, so a rule that is reported really does nothing.
 """
 
 import re
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from functools import cached_property
+from typing import Final, NamedTuple
 
-from proxy.cli.census import Census, Tally
+from proxy.cli.census import Census, Path, Tally
 from proxy.cli.output import did_you_mean
 from proxy.cli.stored import StoredData, name_of
 from proxy.cli.write_shell import quoted, rule_path
@@ -21,9 +22,19 @@ from rewriting.places import Place
 from rewriting.product import Product
 from rewriting.program import Program, body_goal
 from rewriting.summary import SummaryNode
-from rewriting.syntax import Blank, Condition, Pattern, Rule, Statement, Tree, Variable, keys_of, walk
+from rewriting.syntax import Blank, Condition, Context, Pattern, Rule, Statement, Tree, Variable, keys_of, walk
 
-_SECONDS = 10.0
+_SECONDS: Final = 10.0
+_GROWTH: Final = 8
+"""The rules are judged again each time the documents read have grown by this factor."""
+_PATHS_IN_HINT: Final = 5
+
+
+class _Cause(NamedTuple):
+    word: str
+    """What to point at in the rule."""
+    text: str
+    hint: str = ""
 
 
 def idle_rules(rules: Rules, data: StoredData) -> list[Problem]:
@@ -31,46 +42,81 @@ def idle_rules(rules: Rules, data: StoredData) -> list[Problem]:
     namespaces = data.namespaces()
     statements: list[Statement] = [*rules.rules, *rules.mappings]
     homeless = [each for each in statements if not any(map(each.applies_to, namespaces))]
-    idle = {each: _Vocabulary() for each in statements if each not in homeless}
+    idle: dict[Statement, list[_Collection]] = {each: [] for each in statements if each not in homeless}
     for namespace in namespaces:
         if candidates := [each for each in idle if each.applies_to(namespace)]:
-            program = rules.for_collection(namespace).program
-            root, still_idle = _survey(program, candidates, data, namespace)
-            idle = {each: known for each, known in idle.items() if each in still_idle or each not in candidates}
-            vocabulary = _Vocabulary.of(namespace, root, program)
-            for statement in still_idle:
-                idle[statement].update(vocabulary)
+            collection = _Collection(namespace, rules.for_collection(namespace).program, candidates)
+            collection.read(data)
+            for statement in candidates:
+                if statement in collection.idle:
+                    idle[statement].append(collection)
+                else:
+                    del idle[statement]
     problems = [*_without_collection(homeless, namespaces), *(_diagnose(*each) for each in idle.items())]
     return sorted(problems, key=lambda problem: (problem.position.source, problem.position.line))
 
 
-def _survey(
-    program: Program, candidates: list[Statement], data: StoredData, namespace: str
-) -> tuple[Tally, list[Statement]]:
-    named = {key for each in (*program.rules, *candidates) for key in _keys_read(each)}
-    census = Census(named.__contains__)
-    judged_at = 0
-    with closing(data.batches(name_of(namespace, data.settings))) as batches:
-        for documents in batches:
-            census.add(documents)
-            if census.root.count >= 4 * judged_at:
-                judged_at = census.root.count
-                if not (candidates := _still_idle(program, candidates, census.root)):
-                    break
-    return census.root, _still_idle(program, candidates, census.root)
+class _Collection:
+    def __init__(self, namespace: str, program: Program, candidates: list[Statement]) -> None:
+        self.namespace = namespace
+        self.program = program
+        self.idle = candidates
+        named = {key for each in (*program.rules, *candidates) for key in _keys_read(each)}
+        self._census = Census(named.__contains__)
+        self._sites: list[tuple[Place, Tally]] = []
+
+    def read(self, data: StoredData) -> None:
+        root, judged_at = self._census.root, 0
+        with closing(data.batches(name_of(self.namespace, data.settings))) as batches:
+            for documents in batches:
+                self._census.add(documents)
+                if root.count >= _GROWTH * judged_at:
+                    judged_at = root.count
+                    self._judge()
+                    if not self.idle:
+                        return
+        if root.count > judged_at:
+            self._judge()
+
+    @cached_property
+    def stored(self) -> list[tuple[Path, Tally]]:
+        return list(self._census.root.walk())
+
+    def matches(self, statement: Statement, body: Tree) -> bool:
+        """Whether the body may match at a stored node where the statement applies."""
+        sites = self._sites[:1]
+        if isinstance(statement, Rule):
+            sites = [(place, tally) for place, tally in self._sites if _applies(statement, place)]
+        product = Product(Automaton(self.program, limits.Budget(_SECONDS), self._census.root.height), _decide)
+        goal = body_goal(body, {})
+        try:
+            return any(product.unfold(place, goal, tally) is not goals.FALSE for place, tally in sites)
+        except (LimitExceeded, NeedsSummary, RecursionError):
+            return True
+
+    def _judge(self) -> None:
+        self._sites = list(_sites(self.program.places.root, self._census.root))
+        self.idle = [each for each in self.idle if not self.matches(each, each.body)]
+        while woken := [each for each in self.idle if isinstance(each, Rule) and self._fires_on_invented(each)]:
+            self.idle = [each for each in self.idle if each not in woken]
+
+    def _fires_on_invented(self, rule: Rule) -> bool:
+        """An invented node has only the keys that heads give it."""
+        if rule.context == Context((), from_root=True):
+            return False
+        heads = [each.head for each in self.program.rules if each not in self.idle]
+        growing = Tree if all(each.body.edges for each in self.program.rules) else (Tree, Blank)
+        invents = any(keys and isinstance(node, growing) for head in heads for keys, node in walk(head))
+        return invents and {key for key, _ in rule.body.edges} <= {key for head in heads for key in keys_of(head)}
+
+
+def _decide(question: goals.Test | goals.Given, node: SummaryNode | None) -> goals.Goal:
+    return constants.settled(question, constants.verdict(question, node, (), False), False)
 
 
 def _keys_read(statement: Statement) -> list[str]:
     context = statement.context if isinstance(statement, Rule) else None
     return [*(context.keys if context else ()), *(keys[-1] for keys, _ in walk(statement.body) if keys)]
-
-
-def _still_idle(program: Program, candidates: list[Statement], root: Tally) -> list[Statement]:
-    sites = list(_sites(program.places.root, root)) if root.count else []
-    idle = [each for each in candidates if not _fires_on_stored(program, each, sites)]
-    while woken := [each for each in idle if isinstance(each, Rule) and _fires_on_invented(program, each, idle)]:
-        idle = [each for each in idle if each not in woken]
-    return idle
 
 
 def _sites(place: Place, tally: Tally) -> Iterator[tuple[Place, Tally]]:
@@ -81,62 +127,11 @@ def _sites(place: Place, tally: Tally) -> Iterator[tuple[Place, Tally]]:
             yield from _sites(place.child(key or ""), child)
 
 
-def _fires_on_stored(program: Program, statement: Statement, sites: Sequence[tuple[Place, Tally]]) -> bool:
-    def decide(question: goals.Test | goals.Given, node: SummaryNode | None) -> goals.Goal:
-        return constants.settled(question, constants.verdict(question, node, (), False), False)
-
-    if not sites:
-        return False
-    product = Product(Automaton(program, limits.Budget(_SECONDS), sites[0][1].height), decide)
-    body = body_goal(statement.body, {})
-    sites = [site for site in sites if _applies(statement, site[0])] if isinstance(statement, Rule) else sites[:1]
-    try:
-        return any(product.unfold(place, body, tally) is not goals.FALSE for place, tally in sites)
-    except (LimitExceeded, NeedsSummary, RecursionError):
-        return True
-
-
 def _applies(rule: Rule, place: Place) -> bool:
     key, pattern = rule.head.edges[0]
     if rule.renames(pattern):
         return rule.body.edges[0][0] in place.sources(key)
     return any(production.rule is rule for production in place.productions(key))
-
-
-def _fires_on_invented(program: Program, rule: Rule, idle: Sequence[Statement]) -> bool:
-    """An invented node has only the keys that heads give it."""
-    if rule.context is not None and rule.context.from_root and not rule.context.keys:
-        return False
-    heads = [each.head for each in program.rules if each not in idle]
-    invents = any(keys and isinstance(node, Tree | Blank) for head in heads for keys, node in walk(head))
-    given = {key for head in heads for key in keys_of(head)}
-    below = {keys[-1] for head in heads for keys, _ in walk(head) if len(keys) > 1}
-    needed = {key for key, _ in rule.body.edges}
-    return invents and needed <= given and (bool(below) or program.has_mandatory_paths)
-
-
-@dataclass(slots=True)
-class _Vocabulary:
-    """The keys that a rule could have meant."""
-
-    namespaces: list[str] = field(default_factory=list)
-    stored: defaultdict[str, list[tuple[str, Tally]]] = field(default_factory=lambda: defaultdict(list))
-    """The paths that end in each key."""
-    inferable: set[str] = field(default_factory=set)
-
-    @classmethod
-    def of(cls, namespace: str, root: Tally, program: Program) -> "_Vocabulary":
-        vocabulary = cls([namespace], inferable=set(program.inferable))
-        for path, tally in root.walk():
-            if path[-1] is not None:
-                vocabulary.stored[path[-1]].append((rule_path(key or "*" for key in path), tally))
-        return vocabulary
-
-    def update(self, other: "_Vocabulary") -> None:
-        self.namespaces += other.namespaces
-        self.inferable |= other.inferable
-        for key, paths in other.stored.items():
-            self.stored[key] += paths
 
 
 def _without_collection(statements: Iterable[Statement], namespaces: list[str]) -> Iterator[Problem]:
@@ -150,43 +145,54 @@ def _without_collection(statements: Iterable[Statement], namespaces: list[str]) 
         yield Problem(first.position, message, did_you_mean(first.scope, namespaces))
 
 
-def _diagnose(statement: Statement, known: _Vocabulary) -> Problem:
-    where = known.namespaces[0] if len(known.namespaces) == 1 else f"any of {len(known.namespaces)} collections"
-
-    def problem(word: str, cause: str, hint: str = "") -> Problem:
-        return Problem(_position_of(word, statement), f"this rule never fires in {where}: {cause}", hint)
-
-    keys = _keys_read(statement)
-    for key in keys:
-        if key not in known.stored and key not in known.inferable:
-            hint = did_you_mean(key, {*known.stored, *known.inferable})
-            return problem(key, f"no document has the key {quoted(key)}", hint)
-    for path, pattern in walk(statement.body):
-        if path and path[-1] not in known.inferable and (slip := _slip(path[-1], pattern, known.stored[path[-1]])):
-            return problem(*slip)
-    if unfed := next((key for key in keys if key not in known.stored), None):
-        return problem(unfed, f"{quoted(unfed)} is not stored, and no rule infers it where this one looks")
-    if not keys:
-        return problem("", "it has no document")
-    found = ", ".join(dict.fromkeys(path for path, _ in known.stored[keys[-1]][:5]))
-    return problem("", "its keys never occur in this shape", f"{quoted(keys[-1])} is stored at {found}")
+def _diagnose(statement: Statement, collections: list[_Collection]) -> Problem:
+    where = collections[0].namespace if len(collections) == 1 else f"any of {len(collections)} collections"
+    word, cause, hint = _cause(statement, collections)
+    return Problem(_position_of(word, statement), f"this rule never fires in {where}: {cause}", hint)
 
 
-def _slip(key: str, pattern: Pattern, paths: list[tuple[str, Tally]]) -> tuple[str, str, str] | None:
-    """The word to point at, the cause and a hint, if what a key holds never fits the pattern."""
-    tallies = [tally for _, tally in paths]
+def _cause(statement: Statement, collections: list[_Collection]) -> _Cause:
+    stored = [place for collection in collections for place in collection.stored]
+    stored_keys = {path[-1] for path, _ in stored if path[-1] is not None}
+    known = stored_keys.union(*(collection.program.inferable for collection in collections))
+    if not stored:
+        return _Cause("", "there are no documents")
+    for key in _keys_read(statement):
+        if key not in known:
+            return _Cause(key, f"no document has the key {quoted(key)}", did_you_mean(key, known))
+    if not any(collection.matches(statement, Tree(())) for collection in collections):
+        return _Cause("", "no path meets its context")
+    parts = (Tree((edge,)) for edge in statement.body.edges)
+    unmet = next((part for part in parts if not any(each.matches(statement, part) for each in collections)), None)
+    if unmet is None:
+        return _Cause("", "each part of its body occurs, but never under the same path")
+    for keys, pattern in list(walk(unmet))[1:]:
+        if tallies := [tally for path, tally in stored if path[-len(keys) :] == keys]:
+            if slip := _slip(keys[-1], pattern, tallies):
+                return slip
+        elif keys[-1] not in stored_keys:
+            return _Cause(keys[-1], f"{quoted(keys[-1])} is not stored, and no rule infers it as this one needs it")
+        else:
+            elsewhere = dict.fromkeys(rule_path(path) for path, _ in stored if path[-1] == keys[-1])
+            hint = f"{quoted(keys[-1])} is stored at " + ", ".join(list(elsewhere)[:_PATHS_IN_HINT])
+            return _Cause(keys[-1], f"no document has the path {rule_path(keys)}", hint)
+    return _Cause(unmet.edges[0][0], f"{quoted(unmet.edges[0][0])} never has this shape where the rule applies")
+
+
+def _slip(key: str, pattern: Pattern, tallies: list[Tally]) -> _Cause | None:
+    """Why what a key holds never fits the pattern, if that is plain to see."""
     holds = f"{quoted(key)} holds only " + ", ".join(dict.fromkeys(name for tally in tallies for name in tally.types))
     if isinstance(pattern, Variable) and not pattern.shares and not any(t.kinds & kinds.VALUE for t in tallies):
         hint = f"write ?{pattern.name[1:]} to match a subdocument" if any(t.children for t in tallies) else ""
-        return pattern.name, f"{pattern.name} matches a value, and {holds}", hint
+        return _Cause(pattern.name, f"{pattern.name} matches a value, and {holds}", hint)
     if not isinstance(pattern, Condition) or not isinstance(test := pattern.goal, goals.Test):
         return None
     if not any(tally.kinds & test.kinds for tally in tallies):
-        return key, f"{holds}, which cannot pass its test", ""
+        return _Cause(key, f"{holds}, which cannot pass its test")
     value = test.operand.value if isinstance(test.operand, goals.Literal) else None
     if isinstance(value, str) and all(constants.estimate(test, tally, (), False) == 0 for tally in tallies):
         hint = did_you_mean(value, (text for tally in tallies for text in tally.strings or ()))
-        return value, f"{quoted(key)} is never {quoted(value)}", hint
+        return _Cause(value, f"{quoted(key)} is never {quoted(value)}", hint)
     return None
 
 

@@ -12,6 +12,7 @@ from rich.text import Text
 
 from proxy.cli.write_shell import quoted, wrapped
 from proxy.logs import printable
+from rewriting import Rules
 
 Part = str | tuple[str, str]
 """Text, or text and its style."""
@@ -59,15 +60,24 @@ def table(rows: Iterable[Sequence[Part]], *, right: Sequence[int] = ()) -> None:
         _console().print(line)
 
 
-def say_value(value: object, depth: int = 1) -> None:
-    indent = _INDENT * depth
-    width = min(_console().width, _WIDEST_VALUE) - len(indent)
-    say("\n".join(indent + line for line in wrapped(value, width)))
+def value_lines(value: object) -> list[str]:
+    """Indented, and wrapped to the terminal."""
+    return [_INDENT + line for line in wrapped(value, min(_console().width, _WIDEST_VALUE) - len(_INDENT))]
+
+
+def say_value(value: object) -> None:
+    say("\n".join(value_lines(value)))
+
+
+def warn_if_no_rules(rules: Rules, namespace: str) -> None:
+    if not rules.for_collection(namespace).inferable:
+        hint = "check the headings in the rule files" if rules.rules else "give --rules FILE"
+        say(("warning: ", "bold yellow"), f"no rule applies to {namespace}: {hint}", error=True)
 
 
 def print_json(value: object) -> None:
     """Relaxed Extended JSON, in ASCII."""
-    print(json_util.dumps(value, indent=2))
+    print(json_util.dumps(value, indent=2), flush=True)
 
 
 def counted(number: int, noun: str, plural: str = "") -> str:

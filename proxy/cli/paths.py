@@ -5,14 +5,14 @@ from typing import Annotated, Any
 
 import typer
 
-from proxy.cli.arguments import NamespaceArgument
+from proxy.cli.arguments import NamespaceArgument, PartitionOption
 from proxy.cli.census import Census, Path, Tally
 from proxy.cli.drafts import draft_rules
 from proxy.cli.options import ConfigOption, JsonOption, RulesOption, StateDirOption, UpstreamOption, option
 from proxy.cli.output import Part, counted, did_you_mean, heading, print_json, say, table
 from proxy.cli.search import Search
 from proxy.cli.stored import name_of, open_data
-from proxy.cli.write_shell import one_line, quoted, rule_path
+from proxy.cli.write_shell import quoted, rule_path, shortened
 from proxy.errors import UserError
 from proxy.settings import load_settings
 from rewriting import RuleError, kinds, parse_rules
@@ -26,6 +26,7 @@ def paths(
         str | None, typer.Argument(metavar="[WORD]", help="Part of a key or of a value, in any case.")
     ] = None,
     as_key: Annotated[str | None, option("--as", "KEY", "Print draft rules that gather the finds under KEY.")] = None,
+    partition: PartitionOption = None,
     upstream: UpstreamOption = None,
     state_dir: StateDirOption = None,
     config: ConfigOption = None,
@@ -38,7 +39,7 @@ def paths(
 
     Example: mongoreason paths shop.orders email --as email > shop.rules
     """
-    settings = load_settings(config, upstream=upstream, state_dir=state_dir, rules=rules)
+    settings = load_settings(config, upstream=upstream, state_dir=state_dir, rules=rules, partition=partition)
     name = name_of(namespace, settings)
     target = None if as_key is None else _target(as_key)
     word = word or (target[-1] if target else None)
@@ -126,7 +127,7 @@ def _scope(namespace: str) -> str:
 
 def _entry(path: Path, tally: Tally) -> dict[str, Any]:
     return {
-        "path": _dotted(path),
+        "path": rule_path(path),
         "keys": list(path),
         "count": tally.count,
         "types": tally.types,
@@ -135,19 +136,13 @@ def _entry(path: Path, tally: Tally) -> dict[str, Any]:
     }
 
 
-def _dotted(path: Path) -> str:
-    return ".".join("*" if key is None else rule_path([key]) for key in path)
-
-
 def _table(rows: list[list[Part]], counts: str = "count") -> None:
     table([[(title, "dim") for title in ("path", counts, "types", "example")], *rows], right=[1])
 
 
 def _row(path: Path, tally: Tally, count: int, example: object) -> list[Part]:
-    shown = "" if example is None else one_line(example)
-    if len(shown) > _LONGEST_EXAMPLE:
-        shown = shown[: _LONGEST_EXAMPLE - 3] + "..."
-    return [(_dotted(path), "cyan"), f"{count:,}", _types(tally), (shown, "green")]
+    shown = "" if example is None else shortened(example, _LONGEST_EXAMPLE)
+    return [(rule_path(path), "cyan"), f"{count:,}", _types(tally), (shown, "green")]
 
 
 def _types(tally: Tally) -> str:

@@ -71,10 +71,11 @@ _CONSTRUCTORS: Final[dict[str, Callable[..., object]]] = {
 
 
 def read_filter(text: str) -> dict[str, Any]:
-    if not text.lstrip("\ufeff \t\r\n").startswith("{"):
+    filter = read_value(text, "FILTER") if "{" in text else None
+    if not isinstance(filter, dict):
         raise UserError(f"""FILTER must be a document, such as '{{name: "ann"}}', not {text!r}""")
-    filter: dict[str, Any] = read_value(text, "FILTER")
-    return filter
+    # A filter pasted from an application may carry the flag, which these commands imply.
+    return {key: value for key, value in filter.items() if not (key == "$reasoning" and value is True)}
 
 
 def readings_of_id(text: str) -> list[Any]:

@@ -1,12 +1,13 @@
 """Finding collections and reading them whole, on the upstream account."""
 
 from collections.abc import Generator, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, Final
 
 from pymongo import MongoClient
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
+from rich.text import Text
 
 from proxy.cli.output import did_you_mean
 from proxy.cli.upstream import open_upstream
@@ -79,6 +80,12 @@ class StoredData:
 
     def _collections(self, database: str) -> list[str]:
         return self._client[database].list_collection_names(authorizedCollections=True)
+
+
+def scanning(name: Name) -> AbstractContextManager[object]:
+    """A spinner on a terminal, while summaries are built."""
+    console = Console(stderr=True)
+    return console.status(Text(printable(f"summarising {name}"))) if console.is_terminal else nullcontext()
 
 
 @contextmanager

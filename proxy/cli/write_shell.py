@@ -13,6 +13,8 @@ from bson.binary import UUID_SUBTYPE
 from rewriting.values import regex_options
 
 _WORD: Final = re.compile(r"[^\W\d]\w*")
+_RULE_WORD: Final = re.compile(r"(?!within$)[^\W\d]\w*")
+_REGEX_LITERAL: Final = re.compile(r"([^/\\\[]|\\.|\[([^\]\\]|\\.)*\])+")
 _INDENT: Final = "  "
 
 
@@ -21,8 +23,9 @@ def quoted(text: str) -> str:
     return "".join(c if c.isprintable() else json.dumps(c)[1:-1] for c in json.dumps(text, ensure_ascii=False))
 
 
-def rule_path(keys: Iterable[str]) -> str:
-    return ".".join(key if _WORD.fullmatch(key) and key != "within" else quoted(key) for key in keys)
+def rule_path(keys: Iterable[str | None]) -> str:
+    """None stands for any key, which no rule can say."""
+    return ".".join("*" if key is None else key if _RULE_WORD.fullmatch(key) else quoted(key) for key in keys)
 
 
 def one_line(value: object) -> str:
@@ -50,6 +53,11 @@ def one_line(value: object) -> str:
         case bytes():
             return f'BinData({getattr(value, "subtype", 0)}, "{base64.b64encode(value).decode()}")'
     return json_util.dumps(value)
+
+
+def shortened(value: object, most: int) -> str:
+    text = one_line(value)
+    return text if len(text) <= most else text[: most - 3] + "..."
 
 
 def wrapped(value: object, width: int) -> list[str]:
@@ -81,6 +89,6 @@ def _moment(moment: datetime.datetime) -> str:
 
 
 def _regex(pattern: str, options: str) -> str:
-    if pattern and pattern.isprintable() and "/" not in pattern:
+    if pattern.isprintable() and _REGEX_LITERAL.fullmatch(pattern):
         return f"/{pattern}/{options}"
     return f"RegExp({quoted(pattern)}, {quoted(options)})"

@@ -1,0 +1,132 @@
+"""`mongoreason demo`."""
+
+import os
+import shlex
+import signal
+import tempfile
+import threading
+from importlib import resources
+from pathlib import Path
+from typing import Annotated, Any, Final
+
+import typer
+from bson import json_util
+from pymongo import MongoClient
+
+from proxy.cli.options import JsonOption, option
+from proxy.cli.output import counted, heading, print_json, say
+from proxy.cli.upstream import open_upstream
+from proxy.cli.write_shell import one_line
+from proxy.embedded import free_port
+from proxy.logs import configure_logging
+from proxy.settings import Address, Settings, load_settings
+
+_DATA: Final = resources.files(__package__) / "demo_data"
+_FILTER: Final = {"email": "ann@example.com"}
+_SCHEMA_KEYS: Final = {"email": 1, "customer.email": 1, "buyer.contacts": 1}
+_FIND: Final = f"db.orders.find({one_line(_FILTER)}, {{_id: 1}})"
+_TO_TRY: Final = (
+    'db.orders.find({paid: true}, {name: 1, item: 1}).comment("reasoning")',
+    'db.orders.distinct("email", {$reasoning: true})',
+)
+
+
+def demo(
+    then_exit: Annotated[bool, typer.Option("--exit", help="Stop after showing the query.")] = False,
+    listen: Annotated[
+        str | None,
+        option("--listen", "HOST:PORT", "Where clients connect.", default=f"{Settings.listen}, or else a free port"),
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Show one query with and without reasoning, then stay up for you to try others.
+
+    The data lives in an embedded mongod in a temporary folder. Ctrl-C stops both and removes the folder.
+    """
+    # Imported here, so that other commands and --help start quickly.
+    from proxy.reasoning import Reasoning
+    from proxy.server.lifecycle import run_server
+
+    address = load_settings(listen=listen).listen
+    if listen is None and address == Settings.listen:
+        address = address._replace(port=0 if then_exit else free_port(address.port))
+    configure_logging("warning", "text")
+    with tempfile.TemporaryDirectory(prefix="mongoreason-demo-") as temporary:
+        folder = Path(temporary)
+        (folder / "shop.rules").write_bytes((_DATA / "shop.rules").read_bytes())
+        (folder / "demo.toml").write_text('rules = ["shop.rules"]\nstate_dir = "."\n')
+        # No other setting is taken over, least of all an upstream: the demo writes.
+        with open_upstream(Settings(rules=(folder / "shop.rules",), state_dir=folder, listen=address)) as settings:
+            _insert_orders(settings)
+            tour = _Tour(folder, then_exit, as_json)
+            run_server(settings, lambda: Reasoning(settings, settings.client_options()["host"]), tour.start)
+            if tour.failure is not None:
+                raise tour.failure
+
+
+def _insert_orders(settings: Settings) -> None:
+    lines = (_DATA / "orders.jsonl").read_text(encoding="utf-8").splitlines()
+    client: MongoClient[Any]
+    with MongoClient(**settings.client_options()) as client:
+        client.shop.orders.insert_many(map(json_util.loads, lines))
+
+
+class _Tour:
+    """Queries the proxy as any client would, and so from a thread beside its event loop."""
+
+    def __init__(self, folder: Path, then_exit: bool, as_json: bool) -> None:
+        self._folder = folder
+        self._then_exit = then_exit
+        self._as_json = as_json
+        self.failure: BaseException | None = None
+
+    def start(self, address: Address) -> None:
+        threading.Thread(target=self._run, args=[f"mongodb://{address}/shop"], daemon=True).start()
+
+    def _run(self, uri: str) -> None:
+        try:
+            self._show(uri)
+        except BaseException as failure:
+            self.failure = failure
+        if self._then_exit or self.failure is not None:
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    def _show(self, uri: str) -> None:
+        client: MongoClient[Any]
+        with MongoClient(uri) as client:
+            orders = client.shop.orders
+            plain = orders.find(_FILTER, {"_id": 1}).to_list()
+            reasoned = orders.find(_FILTER, {"_id": 1}, comment="reasoning").to_list()
+            stored = orders.find({"$or": reasoned}, _SCHEMA_KEYS).to_list()
+            total = orders.count_documents({})
+        if self._as_json:
+            print_json({"uri": uri, "filter": _FILTER, "plain": plain, "reasoning": reasoned})
+            return
+        say(("shop.orders", "bold"), f" has {counted(total, 'order')} in three versions of a schema. These are Ann's:")
+        for order in stored:
+            say("  ", one_line(order))
+        heading("Two rules say where an e-mail address can be:")
+        for line in (self._folder / "shop.rules").read_text(encoding="utf-8").splitlines():
+            if "-> {email:" in line:
+                say("  ", (line, "cyan"))
+        _show_query(f"MongoDB alone finds {counted(len(plain), 'order')}:", _FIND, plain)
+        _show_query(f"With reasoning, the same query finds {len(reasoned)}:", _FIND + '.comment("reasoning")', reasoned)
+        if not self._then_exit:
+            self._invite(uri)
+
+    def _invite(self, uri: str) -> None:
+        heading("Try it with mongosh or any driver:")
+        say("  ", (f"mongosh {uri}", "cyan"))
+        for query in _TO_TRY:
+            say("  ", (query, "cyan"))
+        heading("Or ask for the reasons:")
+        words = ["mongoreason", "why", "shop.orders", one_line(_FILTER), "3", "--config", f"{self._folder}/demo.toml"]
+        say("  ", (shlex.join(words), "cyan"))
+        say()
+        say("Running at ", (uri, "bold"), " until you press Ctrl-C.")
+
+
+def _show_query(title: str, query: str, documents: list[Any]) -> None:
+    heading(title)
+    say("  ", (query, "cyan"))
+    say("  ", (one_line(documents), "green"))

@@ -1,0 +1,114 @@
+"""`mongoreason why`."""
+
+import asyncio
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import TYPE_CHECKING, Annotated, Any, Final
+
+import typer
+
+from proxy.cli.arguments import FilterArgument, NamespaceArgument, PartitionOption
+from proxy.cli.options import ConfigOption, JsonOption, RulesOption, StateDirOption, UpstreamOption
+from proxy.cli.output import Part, flattened, print_json, say, table, warn_if_no_rules
+from proxy.cli.read_shell import read_filter, readings_of_id
+from proxy.cli.stored import name_of, open_data
+from proxy.cli.write_shell import one_line, shortened
+from proxy.errors import CommandError, UserError
+from proxy.execution.failures import Code
+from proxy.execution.rulebook import read_rules
+from proxy.settings import Settings, load_settings
+from summaries.survey import Name
+
+if TYPE_CHECKING:
+    from proxy.cli.in_process import LocalProxy
+
+_LONGEST_VALUE: Final = 200
+
+
+def why(
+    namespace: NamespaceArgument,
+    filter: FilterArgument,
+    id: Annotated[str, typer.Argument(metavar="ID", help="The document's _id: 7, order-7, or an ObjectId's digits.")],
+    rules: RulesOption = None,
+    partition: PartitionOption = None,
+    upstream: UpstreamOption = None,
+    state_dir: StateDirOption = None,
+    config: ConfigOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Show the rules and stored paths by which one document matches a filter, or the condition that it fails.
+
+    The exit code is 0 either way.
+
+    Example: mongoreason why shop.orders '{email: "ann@example.com"}' 3 --rules shop.rules
+    """
+    settings = load_settings(config, rules=rules, partition=partition, upstream=upstream, state_dir=state_dir)
+    name, conditions = name_of(namespace, settings), read_filter(filter)
+    warn_if_no_rules(read_rules(settings), namespace)
+    with open_data(settings) as data:
+        data.require(name)
+        verdict = asyncio.run(_ask(data.settings, name, conditions, readings_of_id(id)))
+    if as_json:
+        print_json(verdict)
+    else:
+        _show(verdict)
+
+
+async def _ask(settings: Settings, name: Name, filter: Mapping[str, Any], ids: list[Any]) -> dict[str, Any]:
+    # Imported here, so that other commands and --help start quickly.
+    from proxy.cli.in_process import local_proxy
+
+    async with local_proxy(settings) as proxy:
+        for id in ids:
+            command = {"mongoreason": "why", "collection": name.collection, "filter": filter, "id": id}
+            try:
+                reply = await proxy.command(name.database, command)
+            except CommandError as error:
+                if error.code == Code.NoMatchingDocument:
+                    continue
+                raise
+            conditions = [
+                each if each["holds"] else each | await _known_values(proxy, name, id, each["condition"])
+                for each in reply["conditions"]
+            ]
+            return {"namespace": str(name), "id": id, "matches": reply["matches"], "conditions": conditions}
+    raise UserError(f"{name} has no document with _id {' or '.join(dict.fromkeys(map(one_line, ids)))}")
+
+
+async def _known_values(proxy: "LocalProxy", name: Name, id: object, condition: Mapping[str, Any]) -> dict[str, Any]:
+    """What the document has under the condition's key, if the condition has one key and its values can be listed."""
+    key = next(iter(condition))
+    if not key.startswith("$"):
+        with suppress(CommandError):
+            command = {"distinct": name.collection, "key": key, "query": {"_id": {"$eq": id}}, "comment": "reasoning"}
+            return {"values": (await proxy.command(name.database, command))["values"]}
+    return {}
+
+
+def _show(verdict: Mapping[str, Any]) -> None:
+    outcome: Part = ("matches", "bold green") if verdict["matches"] else ("does not match", "bold red")
+    say((f"{verdict['namespace']} {one_line({'_id': verdict['id']})} ", "bold"), outcome)
+    for condition in verdict["conditions"]:
+        say()
+        say(("holds", "green") if condition["holds"] else ("fails", "red"), "  ", one_line(condition["condition"]))
+        table(_evidence(condition))
+
+
+def _evidence(condition: Mapping[str, Any]) -> list[list[Part]]:
+    rows: list[list[Part]] = []
+    for stored in condition["stored"]:
+        value = f": {shortened(stored['value'], _LONGEST_VALUE)}" if "value" in stored else ""
+        rows.append([("stored", "dim"), stored["path"] + value])
+    for step in condition["steps"]:
+        rows.append([(step["at"].rpartition(":")[0], "dim"), (flattened(step["rule"]), "cyan")])
+        if step["from"]:
+            rows.append(["", (f"  from {', '.join(step['from'])}", "dim")])
+    if "values" in condition:
+        key, values = next(iter(condition["condition"])), condition["values"]
+        known = shortened(values[0] if len(values) == 1 else values, _LONGEST_VALUE) if values else "no known value"
+        rows.append([("it has", "dim"), f"{key}: {known}"])
+    if condition.get("plain"):
+        rows.append([("no rule", "dim"), "MongoDB tests this as written"])
+    elif condition["holds"] and not rows:
+        rows.append([("absent", "dim"), "what it rules out is neither stored nor inferred"])
+    return rows
