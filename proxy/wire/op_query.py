@@ -20,7 +20,7 @@ _REPLY_FIELDS = struct.Struct("<iqii")
 _AWAIT_CAPABLE = 8
 _SKIP_AND_LIMIT = struct.Struct("<ii")
 _COMMANDS = ".$cmd"
-_WRAPPERS = (b"\x03$query\x00", b"\x03query\x00")
+_WRAPPERS = (b"$query\x00", b"query\x00")
 
 
 def command_span(message: bytes) -> tuple[str, int, int]:
@@ -30,9 +30,11 @@ def command_span(message: bytes) -> tuple[str, int, int]:
         raise MalformedMessage("OP_QUERY is supported for commands only: use a newer driver")
     start = position + _SKIP_AND_LIMIT.size
     end = document_end(message, start, len(message))
+    first_key = start + INT32.size + 1
     for wrapper in _WRAPPERS:
-        if message.startswith(wrapper, start + INT32.size):
-            start += INT32.size + len(wrapper)
+        # Whatever type it claims: MongoDB unwraps an array too, and must not run a command that we did not see.
+        if message.startswith(wrapper, first_key, end):
+            start = first_key + len(wrapper)
             end = document_end(message, start, end)
             break
     return namespace.removesuffix(_COMMANDS), start, end

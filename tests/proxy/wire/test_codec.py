@@ -40,6 +40,10 @@ def test_an_op_query_command_reads_like_an_op_msg(wrap):
     assert (request.name, request.body) == ("count", {"count": "c", "query": {"a": 1}, "$db": "shop"})
 
 
+def test_a_wrapper_that_claims_to_be_an_array_hides_no_command():
+    assert command_name(query({"$query": {"logout": 1}}).replace(b"\x03$query", b"\x04$query")) == "logout"
+
+
 def test_dates_outside_pythons_range_survive():
     command = {"find": "c", "filter": {"at": bson.DatetimeMS(2**62)}}
     assert Request(msg(body(command))).body["filter"] == command["filter"]
