@@ -36,6 +36,8 @@ def _check_uri(uri: str) -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("error", UserWarning)
             parse_uri(uri, warn=True)
+    except OSError as error:
+        raise UserError(f"--upstream: {error.strerror} {error.filename or ''}".rstrip()) from None
     except (InvalidURI, ValueError, UserWarning) as error:
         # An unescaped password is read as a host or an option, and the error would then quote it.
         user_info, _, _ = uri.partition("://")[2].rpartition("@")
