@@ -64,7 +64,7 @@ class Reasoning:
         )
 
     async def handle(self, client: Client, request: Request) -> Reply | None:
-        command = raw.decode(request.raw)
+        command = _without_documents(request.raw) if request.name == "insert" else raw.decode(request.raw)
         if not isinstance(command.get("$db"), str):
             return None
         caller = Caller(client, command)
@@ -89,7 +89,7 @@ class Reasoning:
         services, command = self._services, caller.command
         if request.name == "explain" and isinstance(command["explain"], dict):
             command = command["explain"]
-        if command.get(_VERB) == "query":
+        if request.name == "explain" and command.get(_VERB) == "query":
             explained = command | caller.fields("$db", "lsid", "maxTimeMS")
             return await query(services, Caller(caller.client, explained), explain=True)
         flag, hindrance = take_flag(caller.command), obstacle(command)
@@ -119,6 +119,10 @@ class Reasoning:
         sequences = {name: list(map(raw.wrap, documents)) for name, documents in request.sequences.items()}
         async with self.catalog.writing(caller.database, request.name, raw.wrap(request.raw), sequences):
             return raw.bytes_of(await caller.client.forward(request))
+
+
+def _without_documents(insert: bytes) -> Command:
+    return {element.key: element.value for element in raw.elements(insert) if element.name != b"documents"}
 
 
 def _flags_a_statement(request: Request) -> bool:

@@ -19,6 +19,8 @@ from rewriting.target import Target
 _PER_DOCUMENT: Final = frozenset(
     {"$match", "$project", "$set", "$addFields", "$unset", "$unwind", "$replaceRoot", "$replaceWith"}
 )
+_MUST_LEAD: Final = frozenset({"$geoNear", "$search", "$searchMeta", "$vectorSearch"})
+"""These cannot follow the `$match` of a rehearsal."""
 
 
 class _Counting(NamedTuple):
@@ -42,8 +44,8 @@ def _counting(stages: Sequence[Stage]) -> _Counting | None:
     if skip is None or limit is None:
         return None
     match rest:
-        case [{"$count": str(field)}]:
-            return _Counting(skip, limit, {}, field)
+        case [{"$count": str(name)}]:
+            return _Counting(skip, limit, {}, name)
         case [{"$group": {"_id": None | int() as key, **fields}}] if len(fields) == 1:
             ((field, accumulator),) = fields.items()
             if accumulator == {"$sum": 1} and type(accumulator["$sum"]) is int:
@@ -91,6 +93,8 @@ class Aggregate(Read):
 
     @property
     def can_leave_connection(self) -> bool:
+        if any(_MUST_LEAD.intersection(stage) for stage in self.presentation):
+            return False
         # The client's access to other collections could not be checked again at each `getMore`.
         return super().can_leave_connection and not any(other_namespaces(self.presentation, self.caller.database))
 

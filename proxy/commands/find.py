@@ -77,7 +77,9 @@ class Find(Read):
         if not self.sort:
             return not (self.count_option("skip") or self.count_option("limit"))
         by_value = all(way in (1, -1) and not key.startswith("$") for key, way in self.sort.items())
-        return by_value and not target.collated and not self.command.get("apiStrict")
+        # A sort on computed keys is done in the pipeline, where MongoDB does not tell them.
+        stored = all(self.query.rewriter.inferable.isdisjoint(key.split(".")) for key in self.sort)
+        return by_value and stored and not target.collated and not self.command.get("apiStrict")
 
     def branches(self, parts: Sequence[Part], target: Target) -> list[Command]:
         limit = min(self._order.needed or 0, 2**63 - 1)

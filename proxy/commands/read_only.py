@@ -24,7 +24,7 @@ def is_own_name(services: Services, database: str, collection: object) -> bool:
 
 def refuse_misuse(services: Services, database: str, command: Command, obstacle: str | None) -> None:
     """Raises if the command would hand such a name to MongoDB. `obstacle` says why it is not a read, if it is not."""
-    name, target = next(iter(command.items()), ("", None))
+    name, target = next(iter(command.items()), ("", ""))
     uses = list(pipelines.other_namespaces(command.get("pipeline"), database))
     if name == "renameCollection":
         uses += [(name, *str(command.get(field)).partition(".")[::2]) for field in (name, "to")]

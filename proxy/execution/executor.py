@@ -2,6 +2,9 @@
 
 A summary is true of one moment. On a replica set the read is made at that moment. Under `--sole-writer` there is no
 such read, so the answer is kept only if the plan still holds once the answer is complete.
+
+MongoDB keeps a snapshot for minutes only. An unchanged application may hold a cursor for longer and cannot say so,
+so its read is also done again without summaries if the first batch is not the last.
 """
 
 from collections.abc import Sequence
@@ -13,6 +16,7 @@ from proxy.errors import CommandError
 from proxy.execution import access, costs, knowledge, raw
 from proxy.execution.failures import Code
 from proxy.execution.fan_out import fan_out, rehearse
+from proxy.execution.feeds import NoSortKey
 from proxy.execution.knowledge import Knowledge
 from proxy.execution.planner import Plan, make_plan
 from proxy.execution.reads import Read
@@ -40,11 +44,13 @@ async def execute(read: Read, trace: Trace) -> bytes:
         if await _still_holds(read, prepared, reply):
             return reply
         await _abandon(read, reply)
+        snapshot = read.can_use_snapshot
     except CommandError as error:
         if not _is_outdated(error, prepared):
             raise
+        snapshot = False
     counters["replans"] += 1
-    return await _run(read, await _plan(read, _ignorance(read), trace, snapshot=False), trace)
+    return await _run(read, await _plan(read, _ignorance(read), trace, snapshot=snapshot), trace)
 
 
 async def prepare(read: Read, trace: Trace, *, thorough: bool = False) -> Prepared:
@@ -56,7 +62,7 @@ async def prepare(read: Read, trace: Trace, *, thorough: bool = False) -> Prepar
     if (wait := _patience(read, thorough)) is not None:
         known = await knowledge.within(read.services, read.caller, read.collection, wait, known)
     trace.end_phase("summary")
-    return await _plan(read, known, trace, snapshot=not read.command.get("noCursorTimeout"), thorough=thorough)
+    return await _plan(read, known, trace, snapshot=read.can_use_snapshot, thorough=thorough)
 
 
 def _ignorance(read: Read) -> Knowledge:
@@ -67,9 +73,7 @@ def _ignorance(read: Read) -> Knowledge:
 
 def _patience(read: Read, thorough: bool) -> float | None:
     """How long to wait for summaries. None if it is best not to ask for them."""
-    if read.command.get("noCursorTimeout"):  # A snapshot does not last.
-        return None
-    if read.is_served_by_index:
+    if not read.can_use_snapshot or read.is_served_by_index:
         return None
     if thorough or read.services.settings.plan == "fanout":
         return costs.PATIENT_WAIT
@@ -109,18 +113,25 @@ async def _run(read: Read, prepared: Prepared, trace: Trace) -> bytes:
     counters["pruned_queries"] += known.summary is not None
     counters["skipped_partitions"] += len(plan.skipped)
     try:
-        if plan.branches or (known.members and plan.route != "nothing"):
+        if (plan.branches or (known.members and plan.route != "nothing")) and _has_room(read):
             try:
                 return await read.caller.in_time(fan_out(read, plan, known, prepared.collections))
             except CommandError as error:
-                if error.code not in POOL_UNUSABLE:
+                if error.code not in POOL_UNUSABLE and not isinstance(error, NoSortKey):
                     raise
+        if plan.branches:
             trace.plan = "direct"
         if not read.is_ordinary and read.name not in plan.direct:
             await rehearse(read, prepared.collections[0])
         return await read.run(plan.direct | known.read_concern)
     finally:
         trace.end_phase("execution")
+
+
+def _has_room(read: Read) -> bool:
+    """A plan that the proxy chose must not make a read fail for the proxy's limits."""
+    services = read.services
+    return services.settings.plan == "fanout" or (services.buffers.roomy and not services.cursors.full)
 
 
 def _is_outdated(error: CommandError, prepared: Prepared) -> bool:
@@ -132,10 +143,12 @@ def _is_outdated(error: CommandError, prepared: Prepared) -> bool:
 
 async def _still_holds(read: Read, prepared: Prepared, reply: bytes) -> bool:
     known = prepared.known
-    if known.coverage is None or known.snapshot is not None or prepared.plan.route == "nothing":
+    if known.coverage is None or prepared.plan.route == "nothing" or (known.snapshot and not read.asking.bare):
         return True
     if read.has_cursor and Page.of(raw.wrap(reply)).cursor_id:
-        return False
+        return bool(read.services.unbounded.get(read.shape))  # If so, a second attempt could do no better.
+    if known.snapshot:
+        return True
     now = await knowledge.within(read.services, read.caller, read.collection, costs.LONGEST_WAIT, Knowledge())
     if now.coverage is None:
         return False

@@ -9,10 +9,10 @@ from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Final
 
+from proxy.errors import CommandError
 from proxy.execution import raw
 from proxy.execution.branches import Branch, Trunk
 from proxy.execution.caller import Caller, Command
-from proxy.execution.failures import Code
 from proxy.execution.replies import MAX_BATCH_BYTES, times_of
 from proxy.wire.frames import INT32
 from rewriting.values import OrderKey, order_key
@@ -30,6 +30,13 @@ _WHOLE_BATCH_BYTES: Final = 128 * 2**10
 _ELEMENT_BYTES: Final = 10
 """The most that an array adds to a member."""
 _MERGE_STEP: Final = 1000
+
+
+class NoSortKey(CommandError):
+    """MongoDB tells a sort key only if its query layer did the sort, which a pipeline cannot insist on."""
+
+    def __init__(self) -> None:
+        super().__init__("MongoDB gave no sort key to merge by", 96, "OperationFailed")
 
 
 class Feed(ABC):
@@ -225,7 +232,7 @@ class SortedMerge(_Merge):
         end = array + INT32.unpack_from(keyed, array)[0]
         parts = list(raw.elements(keyed[array:end]))
         if len(parts) != len(self._order.directions):
-            raise Code.OperationFailed.error("MongoDB gave no sort key to merge by: serve with --plan direct")
+            raise NoSortKey
         keys = [_EMPTY_ARRAY_KEY if part.kind == raw.UNDEFINED else order_key(part.value) for part in parts]
         directed = [key if way > 0 else _Descending(key) for key, way in zip(keys, self._order.directions, strict=True)]
         heapq.heappush(self._heads, (directed, index, raw.enclose(keyed[INT32.size : start], keyed[end:-1])))

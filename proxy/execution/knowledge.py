@@ -64,7 +64,7 @@ async def _current(services: Services, caller: Caller, collection: str, wait: fl
 
 async def within(services: Services, caller: Caller, collection: str, wait: float, ignorant: Knowledge) -> Knowledge:
     """The catalog's summaries if they are current in time, and a preferred member is too. Otherwise `ignorant`."""
-    known = await _current(services, caller, collection, wait)
+    known = await _current(services, caller, collection, min(wait, caller.seconds_left() / 2))
     if known is None or not ignorant.members:
         return known or ignorant
     members = await services.pool.caught_up(ignorant.members, known.snapshot) if known.snapshot else []

@@ -1,6 +1,7 @@
 """Reading and building BSON without decoding it, so that what a client or MongoDB wrote passes through unchanged."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any, Final, NamedTuple
 
 import bson
@@ -18,7 +19,9 @@ _REGEX: Final = 0x0B
 _FIXED_SIZE: Final = {1: 8, 6: 0, 7: 12, 8: 1, 9: 8, 10: 0, 16: 4, 17: 8, 18: 8, 19: 16, 0x7F: 0, 0xFF: 0}
 _BEYOND_LENGTH: Final = {2: 4, 3: 0, 4: 0, 5: 5, 12: 16, 13: 4, 14: 4, 15: 0}
 """For the types that begin with a length, how many of their bytes it leaves out."""
-_LENIENT: Final = DECODED.with_options(unicode_decode_error_handler="surrogateescape")
+_LENIENT: Final[bson.CodecOptions[dict[str, Any]]] = DECODED.with_options(
+    unicode_decode_error_handler="surrogateescape"
+)
 
 
 class Element(NamedTuple):
@@ -40,7 +43,10 @@ class Element(NamedTuple):
             return decode(self.payload)
         if self.kind == ARRAY:
             return [item.value for item in elements(self.payload)]
-        return bson.decode(enclose(b"%c\0%b" % (self.kind, self.payload)), _LENIENT)[""]
+        try:
+            return bson.decode(enclose(b"%c\0%b" % (self.kind, self.payload)), _LENIENT)[""]
+        except InvalidBSON:  # MongoDB stores more than pymongo reads, such as a UUID of the wrong length.
+            return self.payload
 
 
 def elements(document: bytes) -> Iterator[Element]:
@@ -63,9 +69,11 @@ def elements(document: bytes) -> Iterator[Element]:
 
 
 def decode(document: bytes) -> dict[str, Any]:
-    if b"$ref\0" in document:
-        return {element.key: element.value for element in elements(document)}
-    return bson.decode(document, _LENIENT)
+    """Whatever MongoDB would accept is decoded, though not always exactly."""
+    if b"$ref\0" not in document:
+        with suppress(InvalidBSON):
+            return bson.decode(document, _LENIENT)
+    return {element.key: element.value for element in elements(document)}
 
 
 def decodes_exactly(document: bytes) -> bool:

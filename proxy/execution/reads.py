@@ -83,7 +83,7 @@ class Read(ABC):
         self.is_virtual = self.namespace in services.virtual
         self.is_small = len(asking.encoded) <= costs.INLINE_BYTES
         # The collections behind one name may differ in their defaults.
-        self.command = (
+        self.command: Command = (
             command | {"collation": command.get("collation") or SIMPLE_COLLATION} if self.is_virtual else command
         )
 
@@ -134,6 +134,11 @@ class Read(ABC):
             and self.caller.read_concern.get("level") not in ("snapshot", "linearizable")
             and not any(variable in self.asking.encoded for variable in _PER_COMMAND_VARIABLES)
         )
+
+    @property
+    def can_use_snapshot(self) -> bool:
+        """MongoDB keeps a snapshot for minutes only."""
+        return not self.command.get("noCursorTimeout")
 
     @property
     def is_served_by_index(self) -> bool:
