@@ -3,13 +3,15 @@
 import decimal
 from typing import Final, NamedTuple
 
+from bson import Decimal128
+
 from proxy.execution.raw import ARRAY, DOCUMENT, Element, elements
 from proxy.wire.frames import INT32
-from rewriting.joins import comparable_number
 
 _DOUBLE, _STRING, _SYMBOL, _SCOPED_CODE, _INT, _LONG, _DECIMAL = 0x01, 0x02, 0x0E, 0x0F, 0x10, 0x12, 0x13
 _REMEMBERED_BYTES: Final = 32 * 2**20
 _ENTRY_BYTES: Final = 200
+_EXACT: Final = decimal.Context(prec=decimal.MAX_PREC)
 
 
 class Spelling(NamedTuple):
@@ -53,7 +55,7 @@ def equality_key(kind: int, payload: bytes) -> bytes:
     if kind in (_INT, _LONG):
         return b"\1%d\0" % int.from_bytes(payload, "little", signed=True)
     if kind in (_DOUBLE, _DECIMAL):
-        return b"\1%b\0" % _number_text(comparable_number(Element(kind, b"", payload).value)).encode()
+        return b"\1%b\0" % _number_text(Element(kind, b"", payload).value).encode()
     if kind in (DOCUMENT, ARRAY):
         members = (b"\1%b\0%b" % (item.name, equality_key(item.kind, item.payload)) for item in elements(payload))
         return b"%c%b\0" % (kind, b"".join(members))
@@ -63,6 +65,9 @@ def equality_key(kind: int, payload: bytes) -> bytes:
     return b"%c%b" % (_STRING if kind == _SYMBOL else kind, payload)
 
 
-def _number_text(number: decimal.Decimal) -> str:
-    fits_long = number.is_finite() and -(2**63) <= number < 2**63
-    return str(int(number)) if fits_long and number == int(number) else str(number)
+def _number_text(stored: float | Decimal128) -> str:
+    number = stored.to_decimal() if isinstance(stored, Decimal128) else decimal.Decimal(stored)
+    if number.is_nan():
+        return "NaN"
+    is_long = -(2**63) <= number < 2**63 and number == int(number)
+    return str(int(number) if is_long else _EXACT.normalize(number))

@@ -9,7 +9,6 @@ from rewriting.joins.ontology import Ontology, Query
 from rewriting.joins.rewriter import Rewriting, rewrite
 from rewriting.joins.sql import GOAL_TABLE, StoredTable
 from rewriting.joins.termination import OntologyReport, check_ontology
-from rewriting.joins.terms import comparable_number
 
 __all__ = [
     "GOAL_TABLE",
@@ -19,7 +18,6 @@ __all__ = [
     "Rewriting",
     "StoredTable",
     "check_ontology",
-    "comparable_number",
     "parse_ontology",
     "parse_query",
     "rewrite",

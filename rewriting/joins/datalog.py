@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple, Self
 
 from rewriting.errors import LimitExceeded
@@ -20,7 +21,7 @@ class Clause(NamedTuple):
         return Clause(substitute(self.head, substitution), tuple(atom.substitute(substitution) for atom in self.body))
 
     def renamed(self, prefix: str = "#") -> "Clause":
-        return self.substitute(renaming((term for atom in self.body for term in atom.terms), prefix))
+        return self.substitute(renaming(chain(self.head, *(atom.terms for atom in self.body)), prefix))
 
 
 @dataclass(frozen=True, slots=True)

@@ -104,11 +104,15 @@ class _Reader:
 
     def statements(self, final_stop_optional: bool = False) -> Iterator[Node]:
         """The statements that parse. Directives are applied on the way."""
+        begun = False
         for node in self._parse(final_stop_optional):
             if node.data == "statement":
+                begun = True
                 yield node
             elif node.data == "top":
                 self._refuse(node, "@top is not supported")
+            elif node.data == "base" and begun:
+                self._refuse(node, "@base must come before the first statement")
             elif node.data == "base":
                 self.base = str(node.children[0])[1:-1]
             else:

@@ -1,24 +1,15 @@
 """Terms, atoms and unification."""
 
 import datetime
-import decimal
 import json
 import re
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Final, NamedTuple, Self
+from typing import NamedTuple, Self
 
-from bson import Decimal128, ObjectId
+from bson import ObjectId
 
 from rewriting.values import OrderKey, order_key
-
-_DECIMAL128: Final = decimal.Context(prec=34, traps=[])
-
-
-def comparable_number(number: float | Decimal128) -> decimal.Decimal:
-    """One form for equal numbers. To compare a double with a decimal, MongoDB rounds it to a decimal's 34 digits."""
-    exact = number.to_decimal() if isinstance(number, Decimal128) else decimal.Decimal(number)
-    return decimal.Decimal("NaN") if exact.is_nan() else _DECIMAL128.normalize(exact)
 
 
 class Variable(NamedTuple):
@@ -37,7 +28,7 @@ class Constant:
 
     @classmethod
     def of(cls, value: object) -> Self:
-        return cls(value, order_key(Decimal128(comparable_number(value)) if isinstance(value, float) else value))
+        return cls(value, order_key(value))
 
     def __str__(self) -> str:
         match self.value:

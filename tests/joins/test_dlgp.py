@@ -1,0 +1,117 @@
+from datetime import UTC, datetime
+
+import pytest
+from bson import Decimal128, Int64, ObjectId
+
+from rewriting import RuleError
+from rewriting.joins import parse_ontology, parse_query
+
+NO_RULES = parse_ontology("")
+
+
+def problems(read, *arguments):
+    with pytest.raises(RuleError) as refusal:
+        read(*arguments)
+    return refusal.value.problems
+
+
+def test_a_file_with_every_supported_form():
+    ontology = parse_ontology(
+        "\ufeff% A comment.\r\n"
+        "@base <http://example.org/>\n"
+        "@prefix ex: <http://other.example/ns#>\n"
+        "@una\n"
+        "@rules\n"
+        "[a label] ex:knows(X, Y),\n\t<Person>(Y) :- person(X). % to the end of the line\n"
+        "<http://example.org/größe>(X, '50%', ex:one) :- row(X, _, _).\n"
+        "holds() :- Person(X).\n"
+        "@queries\n"
+        "[friends] ?(X) :- ex:knows(X, Y).\n"
+        "? :- holds()."
+    )
+    assert list(map(str, ontology.rules)) == [
+        "<http://other.example/ns#knows>(X, Y), <Person>(Y) :- person(X).",
+        'größe(X, "50%", "http://other.example/ns#one") :- row(X, _.1, _.2).',
+        "holds() :- <Person>(X).",
+    ]
+    assert list(ontology.queries) == ["friends"]
+    assert parse_query(ontology.queries["friends"].text, ontology) == ontology.queries["friends"]
+
+
+@pytest.mark.parametrize(
+    ("literal", "value"),
+    [
+        ("word", "word"),
+        ("<urn:x>", "urn:x"),
+        (r'"a\"\n\u00e9\ud83d\ude00"', 'a"\né😀'),
+        ('"""two\nlines"""', "two\nlines"),
+        ('""', ""),
+        ("-12", -12),
+        ("1.5e3", 1500.0),
+        ("true", True),
+        ('"true"', "true"),
+        ('"7"^^xsd:long', Int64(7)),
+        ('"0.10"^^<http://www.w3.org/2001/XMLSchema#decimal>', Decimal128("0.10")),
+        ('"2024-05-01T11:00:00+02:00"^^dateTime', datetime(2024, 5, 1, 9, tzinfo=UTC)),
+        (f'"{"ab" * 12}"^^objectId', ObjectId("ab" * 12)),
+    ],
+)
+def test_constants(literal, value):
+    [constant] = parse_query(f"? :- a({literal})", NO_RULES).atoms[0].terms
+    assert (constant.value, type(constant.value)) == (value, type(value))
+
+
+@pytest.mark.parametrize(
+    ("statement", "words"),
+    [
+        ("p(X) :- q(X), s(X).", "not linear"),
+        ("p(X) :- .", "one atom"),
+        ("p(a).", "facts are not supported"),
+        ("! :- q(X).", "negative constraints"),
+        ("X = Y :- r(X, Y).", "equality"),
+        ("@top thing", "@top"),
+        ("@base <http://example.org/>", "before the first statement"),
+        ('p("a"@en) :- q(X).', "language tags"),
+        ('p("a"^^colour) :- q(X).', "datatype colour"),
+        ('p("a"^^integer) :- q(X).', "not a valid integer"),
+        (f"p({2**63}) :- q(X).", "64 bits"),
+        (r'p("\ud800") :- q(X).', "not valid Unicode"),
+        ("ex:p(X) :- q(X).", "ex: is not declared"),
+        ("q(X, Y) :- p(X).", "arity 2 here, but 1"),
+        ("[all] ?(X) :- p(X).", "two queries are labelled"),
+        ("[other] ?(Y) :- p(X).", "Y does not occur"),
+        ("[other] ?(a) :- p(X).", "must be a variable"),
+        ("q(X) -> p(X).", "head first"),
+        ("# q(X).", "starts with %"),
+        ("p(“a”) :- q(X).", "straight quotes"),
+        ("p(X) :- q(X)", "end of the text"),
+    ],
+)
+def test_what_is_unsupported_is_refused_by_line(statement, words):
+    [problem] = problems(parse_ontology, f"p(X) :- q(X).\n[all] ?(X) :- q(X).\n{statement}", "rules.dlgp")
+    assert str(problem).startswith("rules.dlgp:3:")
+    assert words in str(problem)
+
+
+@pytest.mark.parametrize("faulty", ["p(X :- q(X).", "p(X) :- q(X), q(X)."])
+def test_every_faulty_line_is_reported(faulty):
+    text = f"{faulty}\np(X) :- q(X).\n{faulty}\n{faulty}\n"
+    assert [problem.position.line for problem in problems(parse_ontology, text)] == [1, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("", "exactly one query"),
+        ("p(X) :- uses(X, Y).", "exactly one query"),
+        ("?(X) :- uses(X, Y). ?(Y) :- uses(X, Y).", "exactly one query"),
+        ("?(X) :- used(X, Y).", "did you mean uses?"),
+        ("?(X) :- uses(X).", "arity 1 here, but 2"),
+        ("?() :- .", "at least one atom"),
+        ("?(X) :- uses(X, $y).", "capital letter"),
+        ("?(X) :- uses(X, ", "end of the text"),
+    ],
+)
+def test_a_faulty_query(text, words):
+    [problem] = problems(parse_query, text, NO_RULES, {"uses": 2})
+    assert words in str(problem)
