@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Final
 
-from rewriting import goals, kinds, limits, value_tests
+from rewriting import constants, goals, kinds, limits, value_tests
 from rewriting.automaton import Automaton
 from rewriting.errors import LimitExceeded
 from rewriting.goals import All, Edge, Either, Given, Goal, Kind, Not, Stored, Test, Used, Verbatim
@@ -72,7 +72,7 @@ class _Drawing:
     def _add(self, name: str, place: Place, goal: Goal) -> None:
         label, shape, successors = self._describe(goal), "ellipse", goals.disjuncts(goals.FALSE)
         if isinstance(goal, Edge):
-            shape, successors = "box", goals.disjuncts(self._automaton.transition(place, goal))
+            shape, successors = "box", goals.disjuncts(self._transition(place, goal))
         elif isinstance(goal, Stored):
             label, shape, successors = "", "point", (goal,)
         elif isinstance(goal, Not) or (isinstance(goal, All | Either) and goal.parts):
@@ -82,6 +82,14 @@ class _Drawing:
         self._lines.append(f'{name} [label={_string(shortened)}, shape="{shape}"]')
         for successor in successors:
             self._arrow(name, place, successor)
+
+    def _transition(self, place: Place, goal: Edge) -> Goal:
+        def settle(atom: Goal) -> Goal:
+            if not isinstance(atom, Given):
+                return atom
+            return constants.settled(atom, constants.verdict(atom, None, self._query.parameters, False), False)
+
+        return goals.substitute(self._automaton.transition(place, goal), settle)
 
     def _describe(self, goal: Goal, depth: int = 0) -> str:
         if depth > _LONGEST_LABEL or (depth and goal.size > _LONGEST_LABEL):

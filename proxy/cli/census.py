@@ -18,6 +18,7 @@ from summaries.documents import Decoded, subdocuments
 MAX_KEYS: Final = 500
 """Below one path. Further keys are taken to be data, such as ids, and are counted together."""
 _MAX_PATHS: Final = 100_000
+_COMMON_SHARE: Final = 0.01
 _MAX_STRINGS: Final = 200
 _LONGEST_STRING: Final = 100
 
@@ -37,6 +38,7 @@ class Tally:
     bare: bool = False
     in_array: bool = False
     height: int = 0
+    absorbed: list[Tally] = field(default_factory=list)
 
     @property
     def count(self) -> int:
@@ -61,6 +63,17 @@ class Tally:
         absent = comparison == "$eq" and type(value) is str and self.strings is not None and value not in self.strings
         return 0 if absent else None
 
+    def absorb(self, other: Tally) -> None:
+        self.absorbed += [other, *other.absorbed]
+        self.by_kind += other.by_kind
+        self.example = other.example if self.example is None else self.example
+        self.strings = None
+        self.bare |= other.bare
+        self.in_array |= other.in_array
+        self.height = max(self.height, other.height)
+        for key, child in other.children.items():
+            self.children.setdefault(key, Tally()).absorb(child)
+
     def walk(self, path: Path = ()) -> Iterator[tuple[Path, Tally]]:
         """Every path below this one, parents first."""
         for key, child in sorted(self.children.items(), key=lambda item: (item[0] is None, item[0] or "")):
@@ -81,6 +94,18 @@ class Census:
 
     def add(self, documents: list[Decoded]) -> None:
         self._add_column(self.root, documents)
+
+    def fold_rare_keys(self) -> None:
+        """Where keys were too many to list, counts the rare ones that were listed with the rest. Call it last."""
+        pending = [self.root]
+        while pending:
+            tally = pending.pop()
+            if rest := tally.children.get(None):
+                least = max(2, tally.count * _COMMON_SHARE)
+                for key, child in list(tally.children.items()):
+                    if key is not None and child.count < least and not self._looks_for(key):
+                        rest.absorb(tally.children.pop(key))
+            pending += tally.children.values()
 
     def _add_column(self, tally: Tally, values: list[Any]) -> None:
         members = [value for value in values if type(value) is not list]

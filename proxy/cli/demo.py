@@ -12,6 +12,7 @@ from typing import Annotated, Any, Final
 import typer
 from bson import json_util
 from pymongo import MongoClient
+from pymongo.collection import Collection
 
 from proxy.cli.options import JsonOption, option
 from proxy.cli.output import counted, heading, print_json, say
@@ -94,7 +95,7 @@ class _Tour:
     def _show(self, uri: str) -> None:
         client: MongoClient[Any]
         with MongoClient(uri) as client:
-            orders = client.shop.orders
+            orders: Collection[Any] = client.shop.orders
             plain = orders.find(_FILTER, {"_id": 1}).to_list()
             reasoned = orders.find(_FILTER, {"_id": 1}, comment="reasoning").to_list()
             stored = orders.find({"$or": reasoned}, _SCHEMA_KEYS).to_list()

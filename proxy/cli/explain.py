@@ -50,7 +50,7 @@ def explain(
     depth: Annotated[
         int | None,
         typer.Option(
-            min=1, max=100, metavar="N", help="The same, for documents at most N keys deep: bounds recursive rules."
+            min=1, max=100, metavar="N", help="The same, for documents at most N keys deep: for recursive rules."
         ),
     ] = None,
     summary: Annotated[str | None, option("--summary", "KIND", "As given to serve.")] = None,
@@ -70,8 +70,9 @@ def explain(
 ) -> None:
     """Show how a filter is rewritten: stored paths, rules, partitions, the filters sent and the time taken.
 
-    Where there is no data, it shows what the rules alone give. For a conjunctive query, give a database and the query,
-    to see its Datalog and SQL.
+    Where there is no data, it shows what the rules alone give.
+
+    For the Datalog and SQL of a conjunctive query, give a database as NAMESPACE and the query as FILTER.
 
     Example: mongoreason explain shop.orders '{email: "ann@example.com"}' --rules shop.rules
     """
@@ -156,7 +157,7 @@ def _by_rules(name: Name, query: Query, depth: int | None, reason: str) -> _Expl
         found = query.explain(target)
     except NeedsSummary:
         return _by_rules(name, query, _usual_depth(query), reason)
-    report = {
+    report: dict[str, Any] = {
         "plan": "plain" if query.is_plain else "nothing" if rewritten.filter is None else "direct",
         "summary": {"used": False, "reason": reason, **({"depth": depth} if depth else {})},
         "filters": [{"collection": name.collection, "filter": rewritten.or_never}],

@@ -44,14 +44,16 @@ def paths(
     target = None if as_key is None else _target(as_key)
     word = word or (target[-1] if target else None)
     reader = Search(word) if word else Census(lambda key: False)
+    census = reader.census if isinstance(reader, Search) else reader
     with open_data(settings) as data:
         data.require(name)
         for documents in data.batches(name):
             reader.add(documents)
+    census.fold_rare_keys()
     if isinstance(reader, Census):
-        _show_all(namespace, reader.root, as_json)
+        _show_all(namespace, census.root, as_json)
     elif not reader.in_keys() and not reader.in_values():
-        root = reader.census.root
+        root = census.root
         hint = did_you_mean(reader.word, {path[-1] for path, _ in root.walk() if path[-1]})
         message = f"no key or value in {namespace} ({counted(root.count, 'document')}) matches {quoted(reader.word)}"
         raise UserError(message + (hint and f"; {hint}"))
@@ -96,7 +98,7 @@ def _show_finds(namespace: str, search: Search, as_json: bool) -> None:
     if values:
         heading(f"Values that match {quoted(search.word)}")
         _table([_row(path, tally, found.count, found.example) for path, tally, found in values], "matches")
-    _explain_wildcard([path for path, *_ in [*keys, *values]])
+    _explain_wildcard([each[0] for each in keys] + [each[0] for each in values])
 
 
 def _show_drafts(namespace: str, search: Search, target: tuple[str, ...], as_json: bool) -> None:
@@ -156,4 +158,4 @@ def _types(tally: Tally) -> str:
 def _explain_wildcard(shown: list[Path]) -> None:
     if any(None in path for path in shown):
         say()
-        say(("* stands for further keys, which were too many to list.", "dim"))
+        say(("* stands for rare keys where there are too many to list, as when ids are keys.", "dim"))

@@ -80,7 +80,7 @@ def read_filter(text: str) -> dict[str, Any]:
 
 def readings_of_id(text: str) -> list[Any]:
     """What an `_id` may stand for, likeliest first: a shell drops quotes, so 7 may have been "7"."""
-    readings = [ObjectId(text)] if ObjectId.is_valid(text) else []
+    readings: list[Any] = [ObjectId(text)] if ObjectId.is_valid(text) else []
     with suppress(UserError):
         readings.append(read_value(text, "ID"))
     with suppress(ValueError):

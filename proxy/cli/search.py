@@ -58,7 +58,12 @@ class Search:
         return [(path, tally) for path, tally in self.census.root.walk() if self._ends(path)]
 
     def in_values(self) -> list[tuple[Path, Tally, ValueMatches]]:
-        return [(path, tally, self._values[tally]) for path, tally in self.census.root.walk() if tally in self._values]
+        found = []
+        for path, tally in self.census.root.walk():
+            if parts := [self._values[each] for each in (tally, *tally.absorbed) if each in self._values]:
+                labels: Counter[Label] = sum((part.labels for part in parts), Counter())
+                found.append((path, tally, ValueMatches(parts[0].example, sum(part.count for part in parts), labels)))
+        return found
 
     def is_whole_key(self, path: Path) -> bool:
         return _folded_key(path[-1] or "") == self._keys[-1]

@@ -9,6 +9,7 @@ from rewriting import parse_rules
 def searched(word, *documents):
     search = Search(word)
     search.add(list(documents))
+    search.census.fold_rare_keys()
     return search
 
 
@@ -89,10 +90,12 @@ def test_any_script_and_either_form_of_an_accent_match():
 
 def test_nothing_is_missed_among_keys_that_are_data():
     by_id = {f"u{number}": {"login": f"user{number}"} for number in range(3 * MAX_KEYS)} | {"last_login": "x"}
-    found = dict(searched("login", {"users": by_id}).in_keys())
-    assert sum(tally.count for tally in found.values()) == len(by_id)
-    assert found["users", None, "login"].count == 2 * MAX_KEYS
-    assert ("users", "last_login") in found
+    assert {path: tally.count for path, tally in searched("login", {"users": by_id}).in_keys()} == {
+        ("users", "last_login"): 1,
+        ("users", None, "login"): 3 * MAX_KEYS,
+    }
+    [(path, _, matches)] = searched("user", {"by_id": by_id}).in_values()
+    assert (path, matches.count) == (("by_id", None, "login"), 3 * MAX_KEYS)
 
 
 def test_drafts_from_a_value_keep_the_label_beside_it():
