@@ -1,0 +1,132 @@
+"""pymongo's own tests, straight to mongod and through the proxy, compared outcome by outcome.
+
+    python -m benchmarks.driver_suite [FILE ...]
+
+The tests come from the source distribution of the installed pymongo, which pip fetches into a temporary folder.
+Exits with 1 if an outcome differs, or if the proxy counted fewer commands than the direct run made reads and writes.
+"""
+
+import argparse
+import multiprocessing
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, redirect_stdout
+from pathlib import Path
+
+import pymongo
+import pytest
+
+from tests.support.cli import Proxy
+from tests.support.mongod import Mongod
+
+FILES = (
+    "test_bulk.py",
+    "test_collection.py",
+    "test_crud_unified.py",
+    "test_crud_v1.py",
+    "test_cursor.py",
+    "test_session.py",
+    "test_sessions_unified.py",
+    "test_causal_consistency.py",
+    "test_transactions.py",
+    "test_transactions_unified.py",
+    "test_change_stream.py",
+)
+RULES = "phone -> contact"
+READS_AND_WRITES = ("find", "aggregate", "count", "distinct", "insert", "update", "delete", "findAndModify")
+
+
+class Recorder:
+    """A pytest plugin that notes each test's outcome."""
+
+    def __init__(self) -> None:
+        self.outcomes: dict[str, str] = {}
+        self.reasons: dict[str, str] = {}
+
+    def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
+        if self.outcomes.get(report.nodeid, "passed") == "passed":
+            self.outcomes[report.nodeid] = report.outcome
+        if report.failed:
+            self.reasons[report.nodeid] = report.longreprtext
+
+
+def fetch_tests(folder: Path) -> None:
+    """Only `test/` is unpacked, so that the installed pymongo is the one that runs."""
+    download = ["download", "--quiet", "--no-deps", "--no-binary", "pymongo", f"pymongo=={pymongo.version}"]
+    subprocess.run([sys.executable, "-m", "pip", *download], cwd=folder, check=True)
+    with tarfile.open(next(folder.glob("pymongo-*.tar.gz"))) as archive:
+        tests = [member for member in archive if Path(member.name).parts[1:2] == ("test",)]
+        archive.extractall(folder, tests, filter="data")
+    next(folder.glob("pymongo-*/test")).rename(folder / "test")
+
+
+def confine_to(port: int) -> None:
+    """Some tests name other hosts and the default port. None may reach them, nor mongod behind the proxy."""
+
+    def check(event: str, arguments: tuple) -> None:
+        if event == "socket.connect" and arguments[1] != ("127.0.0.1", port):
+            raise ConnectionRefusedError(f"{arguments[1]} is not the server under test")
+        if event in ("socket.getaddrinfo", "socket.gethostbyname") and arguments[0] not in ("127.0.0.1", "localhost"):
+            raise OSError(f"{arguments[0]} is not the server under test")
+
+    sys.addaudithook(check)
+
+
+def run_tests(folder: Path, files: list[str], port: int) -> Recorder:
+    """Runs in a process of its own."""
+    confine_to(port)
+    os.chdir(folder)
+    os.environ.update(DB_IP="127.0.0.1", DB_PORT=str(port))
+    recorder = Recorder()
+    options = ["-p", "no:cacheprovider", "--tb=short", f"--rootdir={folder}"]
+    with open(folder / f"{port}.log", "w", buffering=1) as log, redirect_stdout(log):
+        status = pytest.main([*options, *(f"test/{file}" for file in files)], plugins=[recorder])
+    if status not in (pytest.ExitCode.OK, pytest.ExitCode.TESTS_FAILED):
+        raise RuntimeError((folder / f"{port}.log").read_text())
+    return recorder
+
+
+def report(direct: Recorder, proxied: Recorder, counted: int, served: int) -> bool:
+    print(f"pymongo {pymongo.version}; passed / skipped / failed\n\n| File | Direct | Through the proxy |")
+    print("| --- | --- | --- |")
+    for file in dict.fromkeys(test.partition("::")[0] for test in direct.outcomes):
+        cells = []
+        for run in (direct, proxied):
+            counts = Counter(outcome for test, outcome in run.outcomes.items() if test.startswith(f"{file}::"))
+            cells.append(f"{counts['passed']} / {counts['skipped']} / {counts['failed']}")
+        print(f"| `{Path(file).name}` | {cells[0]} | {cells[1]} |")
+    print(f"\nThe direct run made {served:,} reads and writes. The proxy counted {counted:,} commands of all kinds.")
+    for test in sorted(direct.reasons.keys() & proxied.reasons.keys()):
+        print(f"fails both ways: {test}")
+    differing = sorted({test for test, _ in direct.outcomes.items() ^ proxied.outcomes.items()})
+    for test in differing:
+        print(f"differs: {test}: {direct.outcomes.get(test)} direct, {proxied.outcomes.get(test)} through the proxy")
+        print(proxied.reasons.get(test) or direct.reasons.get(test, ""))
+    return not differing and counted >= served > 0
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("files", nargs="*", default=FILES, metavar="FILE", help="a file of pymongo's test folder")
+    files = parser.parse_args().files
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        fetch_tests(folder)
+        # A server for each run, since the tests set fail points and drop databases.
+        bare, behind = (stack.enter_context(Mongod(folder / name, replica_set="suite")) for name in ("bare", "behind"))
+        proxy = stack.enter_context(Proxy(folder / "proxy", behind.uri, RULES))
+        workers = stack.enter_context(ProcessPoolExecutor(2, multiprocessing.get_context("spawn")))
+        direct, proxied = workers.map(run_tests, [folder] * 2, [files] * 2, [bare.port, proxy.port])
+        counted = sum(proxy.metric(f"mongoreason_{way}_commands_total") for way in ("relayed", "handled"))
+        commands = bare.client.admin.command("serverStatus")["metrics"]["commands"]
+        served = sum(commands[name]["total"] for name in READS_AND_WRITES)
+        return 0 if report(direct, proxied, int(counted), served) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
