@@ -5,7 +5,7 @@ import json
 
 import pytest
 from motor.motor_asyncio import AsyncIOMotorClient
-from pymongo import AsyncMongoClient
+from pymongo import AsyncMongoClient, CursorType
 from pymongo.errors import ServerSelectionTimeoutError
 
 from tests.support.node import run_mongosh, run_node
@@ -30,6 +30,17 @@ def test_pymongo(proxy):
     assert list(people.find({"contact": 7})) == []
     assert list(people.find({"contact": 7}, comment="reasoning")) == [PEOPLE[7]]
     assert list(proxy.connect(appName="reasoning")[DATABASE].people.find({"contact": 7})) == [PEOPLE[7]]
+
+
+@pytest.mark.parametrize("compressor", ["zlib", "snappy", "zstd"])
+def test_a_merged_cursor_can_be_compressed_and_exhausted(proxy, compressor):
+    people, fan_outs = (
+        proxy.connect(compressors=compressor)[DATABASE].people,
+        proxy.metric("mongoreason_fan_outs_total"),
+    )
+    cursor = people.find({"contact": {"$gte": 0}}, comment="reasoning", batch_size=2, cursor_type=CursorType.EXHAUST)
+    assert list(cursor.sort("_id")) == PEOPLE
+    assert proxy.metric("mongoreason_fan_outs_total") == fan_outs + 1
 
 
 @pytest.mark.parametrize("client_class", [AsyncMongoClient, AsyncIOMotorClient])

@@ -47,6 +47,17 @@ def test_errors_keep_their_codes(db):
         db.c.find_one({"$where": "sleep(1000) || true"}, max_time_ms=20)
 
 
+def test_a_causal_session_keeps_its_times_and_its_cursors(db):
+    with db.client.start_session() as session, db.client.start_session() as other:
+        db.c.insert_many([{"phone": 1}, {"phone": 1}], session=session)
+        written = session.operation_time
+        assert db.c.count_documents({"contact": 1}, comment="reasoning", session=session) == 2
+        assert session.operation_time >= written
+        cursor = db.command("find", "c", batchSize=1, session=session)["cursor"]["id"]
+        with pytest.raises(OperationFailure, match="session"):
+            db.command("getMore", cursor, collection="c", session=other)
+
+
 def test_transactions_commit_and_abort(db):
     db.create_collection("c")
     with db.client.start_session() as session:
@@ -91,9 +102,10 @@ def test_compression_with_exhaust_and_unacknowledged_writes(proxy, mongod, datab
     assert inflated()["bytesOut"] > before + 1_000_000
 
 
-def test_the_stable_api_is_enforced(proxy, database_name):
+def test_the_stable_api_is_enforced(proxy, people, database_name):
     with MongoClient(proxy.uri, server_api=ServerApi("1", strict=True)) as client:
-        assert client[database_name].c.find_one() is None
+        assert client[database_name].people.find_one({"contact": 5}) is None
+        assert client[database_name].people.find_one({"contact": 5}, comment="reasoning") == {"_id": 1, "phone": 5}
         assert client.nodes == {("127.0.0.1", proxy.port)}
         with pytest.raises(OperationFailure) as refusal:
             client.admin.command("top")

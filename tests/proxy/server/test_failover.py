@@ -72,7 +72,7 @@ def test_the_proxy_follows_the_primary(trio, start_proxy):
         try:
             load.await_progress(workers)
             # A primary that steps down keeps its connections open, and one that is killed does not.
-            trio.primary().client.admin.command("replSetStepDown", 5, secondaryCatchUpPeriodSecs=4, force=True)
+            trio.primary().client.admin.command("replSetStepDown", 600, secondaryCatchUpPeriodSecs=4, force=True)
             load.await_progress(workers)
             trio.primary().kill()
             load.await_progress(workers)
