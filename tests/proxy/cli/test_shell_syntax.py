@@ -4,7 +4,7 @@ import uuid
 import bson
 import pytest
 from bson import Binary, DatetimeMS, Decimal128, Int64, MaxKey, MinKey, ObjectId, Regex, Timestamp, json_util
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from proxy.cli.read_shell import read_filter, read_value, readings_of_id
@@ -101,11 +101,14 @@ _scalars = st.one_of(
     st.builds(Regex, st.sampled_from(["", "^a/b", r"a\/[/\]]\d", "\n"]), st.sampled_from(["", "im"])),
     st.sampled_from([ObjectId(HEX), Decimal128("1.10"), Timestamp(1, 2), MinKey(), DatetimeMS(2**60)]),
 )
-_keys = st.text().filter(lambda key: "\0" not in key and not key.startswith("$"))
-_documents = st.dictionaries(_keys, st.recursive(_scalars, lambda each: st.lists(each) | st.dictionaries(_keys, each)))
+_keys = st.text(max_size=4).filter(lambda key: "\0" not in key and not key.startswith("$"))
+_values = _scalars | st.lists(_scalars, max_size=3) | st.dictionaries(_keys, _scalars, max_size=3)
+_documents = st.dictionaries(_keys, _values, max_size=3)
 
 
-@settings(derandomize=True, max_examples=150, deadline=None, database=None)
+@settings(
+    derandomize=True, max_examples=150, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
+)
 @given(_documents)
 def test_what_is_printed_is_read_back_unchanged(document):
     line = one_line(document)

@@ -4,8 +4,6 @@ import socket
 
 import pytest
 
-from proxy.cli import COMMANDS
-
 COMMANDS_WITH_DATA = {
     "paths": ["paths", "d.c"],
     "check": ["check", "shop.rules"],
@@ -14,11 +12,12 @@ COMMANDS_WITH_DATA = {
 }
 
 
-@pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.parametrize("command", COMMANDS_WITH_DATA)
 def test_help_describes_the_command(offline, command):
     output = offline(command, "--help").stdout
     assert f"Usage: mongoreason {command}" in output
-    assert command == "serve" or "--json" in output
+    assert f"Example: mongoreason {command}" in output
+    assert "--json" in output
 
 
 @pytest.mark.parametrize("command", COMMANDS_WITH_DATA)
