@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Final
 
 from rewriting import goals, kinds
 from rewriting.constants import estimate
-from rewriting.goals import All, Either, Goal, Kind, Stored, Test
+from rewriting.goals import All, Either, Goal, Kind, Parameter, Stored, Test
 from rewriting.summary import SummaryNode
 from rewriting.write_filter import addressable, condition_of
 
@@ -22,12 +23,14 @@ _UNCOUNTED: Final = 1_000_000
 @dataclass(frozen=True, slots=True)
 class Lookup:
     path: str
-    goal: Goal
+    tests: tuple[Test, ...]
+    """One, or the two ends of a range. With none, the path only has to exist."""
     node: SummaryNode
 
     @property
     def filter(self) -> dict[str, Any]:
-        return {self.path: condition_of(self.goal) if isinstance(self.goal, Test) else {"$exists": True}}
+        condition = {name: operand for test in self.tests for name, operand in condition_of(test).items()}
+        return {self.path: condition or {"$exists": True}}
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,10 +50,11 @@ class Anchor:
 def cover(goal: Goal, node: SummaryNode, serves: Serves, path: str = "") -> Choice | Lookup | None:
     """The ways to find every match through indexes, whatever the constants."""
     if isinstance(goal, Stored):
-        child = node.child(goal.key)
-        if child is None or not addressable(goal.key, first=not path):
-            return None
-        return cover(goal.goal, child, serves, f"{path}.{goal.key}" if path else goal.key)
+        below = _descend(goal, node, path)
+        return below and cover(goal.goal, below[0], serves, below[1])
+    if (ends := _range_in(goal)) and serves(path, ends[0]):
+        others = cover(goals.all_of(set(goals.conjuncts(goal)) - set(ends)), node, serves, path)
+        return Choice((Lookup(path, ends, node), *([others] if others else [])), together=False)
     if isinstance(goal, All | Either) and goal.parts:
         found = [cover(part, node, serves, path) for part in goal.parts]
         parts = tuple(part for part in found if part is not None)
@@ -58,8 +62,29 @@ def cover(goal: Goal, node: SummaryNode, serves: Serves, path: str = "") -> Choi
         return Choice(parts, together) if parts and not (together and len(parts) < len(found)) else None
     asked = goals.TRUE if isinstance(goal, Kind) else goal
     if path and (isinstance(asked, Test) or asked is goals.TRUE) and serves(path, asked):
-        return Lookup(path, asked, node)
+        return Lookup(path, (asked,) if isinstance(asked, Test) else (), node)
     return None
+
+
+def _descend(goal: Stored, node: SummaryNode, path: str) -> tuple[SummaryNode, str] | None:
+    child = node.child(goal.key)
+    if child is None or not addressable(goal.key, first=not path):
+        return None
+    return child, f"{path}.{goal.key}" if path else goal.key
+
+
+def _range_in(goal: Goal) -> tuple[Test, ...]:
+    ends = {part.operator[:3]: part for part in goals.conjuncts(goal) if isinstance(part, Test)}
+    return (ends["$gt"], ends["$lt"]) if ends.keys() >= {"$gt", "$lt"} else ()
+
+
+def certain_lookups(goal: Goal, node: SummaryNode, path: str = "") -> Iterator[Lookup]:
+    """The query's own tests that came to one stored path each, which MongoDB can plan as if nothing were inferred."""
+    for part in goals.conjuncts(goal):
+        if isinstance(part, Stored) and (below := _descend(part, node, path)):
+            yield from certain_lookups(part.goal, *below)
+        elif isinstance(part, Test) and isinstance(part.operand, Parameter):
+            yield Lookup(path, (part,), node)
 
 
 def best_anchor(option: Choice | Lookup, parameters: Sequence[Any], collated: bool) -> Anchor:
@@ -68,13 +93,14 @@ def best_anchor(option: Choice | Lookup, parameters: Sequence[Any], collated: bo
         if not option.together:
             # Each lookup costs about as much to plan and open as fetching a few documents.
             return min(anchors, key=lambda anchor: anchor.documents + 10 * len(anchor.lookups))
-        lookups = {(lookup.path, lookup.goal): lookup for anchor in anchors for lookup in anchor.lookups}
+        lookups = {(lookup.path, lookup.tests): lookup for anchor in anchors for lookup in anchor.lookups}
         return Anchor(list(lookups.values()), sum(anchor.documents for anchor in anchors))
     members: float = _UNCOUNTED if option.node.count is None else option.node.count
-    if isinstance(option.goal, Test):
-        found = estimate(option.goal, option.node, parameters, collated)
-        members = members * _GUESSED_SHARE.get(option.goal.operator, 0.3) if found is None else found
-    return Anchor([option], members)
+    found = [estimate(test, option.node, parameters, collated) for test in option.tests]
+    if None in found:
+        return Anchor([option], members * math.prod(_GUESSED_SHARE.get(test.operator, 0.3) for test in option.tests))
+    # The ends of a range exclude different members.
+    return Anchor([option], max(0, members - sum(members - (each or 0) for each in found)))
 
 
 def is_union_of_lookups(goal: Goal) -> bool:
@@ -90,6 +116,11 @@ def served_by(indexes: Sequence[Mapping[str, Any]]) -> Serves:
     """`indexes` are as `listIndexes` gives them."""
     usable = [index for index in indexes if not index.get("hidden")]
     return lambda path, goal: any(_serves(index, path, goal) for index in usable)
+
+
+def is_indexed(lookup: Lookup, indexes: Sequence[Mapping[str, Any]]) -> bool:
+    """Whether an index has the path, if only as a later key."""
+    return any(lookup.path in index["key"] or _serves(index, lookup.path, lookup.tests[0]) for index in indexes)
 
 
 def _serves(index: Mapping[str, Any], path: str, goal: Goal) -> bool:

@@ -1,5 +1,6 @@
 """Why rules or a query were not accepted."""
 
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -30,13 +31,22 @@ class Problem:
         text = self.position.text
         # Tabs stay, so that the caret lines up; control characters must not reach a terminal.
         shown = "".join(c if c.isprintable() or c == "\t" else "\ufffd" for c in text)
-        indent = "".join(c if c == "\t" else " " for c in text[: self.position.column - 1])
+        indent = "".join(map(_blank, shown[: self.position.column - 1]))
         lines = [f"{self.position}: {self.message}"]
         if text:
             lines += [f"    {shown}", f"    {indent}^"]
         if self.hint:
             lines.append(f"    hint: {self.hint}")
         return "\n".join(lines)
+
+
+def _blank(character: str) -> str:
+    """White space that is as wide on a terminal."""
+    if character == "\t":
+        return character
+    if unicodedata.category(character) in ("Mn", "Me"):
+        return ""
+    return "  " if unicodedata.east_asian_width(character) in "WF" else " "
 
 
 class RuleError(RewritingError):

@@ -4,9 +4,12 @@ The automaton depends on the filter's shape; its product on the summary too; and
 constants settle. With all three cached, a query only asks the summary about its constants and fills in a template.
 """
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, Final
+
+import bson
 
 from rewriting import anchors, clauses, constants, goals, limits, templates
 from rewriting.automaton import Automaton
@@ -44,11 +47,18 @@ class _Unfolded:
 
 
 @dataclass(frozen=True, slots=True)
+class _Access:
+    certain: list[anchors.Lookup]
+    options: anchors.Choice | anchors.Lookup | None
+
+
+@dataclass(frozen=True, slots=True)
 class _Written:
     goal: Goal
     fill: templates.Fill
     cost: float
-    covers: dict[Hashable, anchors.Choice | anchors.Lookup | None]
+    access: dict[str, _Access]
+    """For each set of indexes that was seen."""
 
 
 class Planner:
@@ -59,8 +69,7 @@ class Planner:
         self._written: Cache[Hashable, _Written] = Cache(_CACHE_CAPACITY)
 
     def plan(self, goal: Goal, parameters: Sequence[Any], target: Target) -> Plan:
-        # Read first: if the summary grows meanwhile, the entry is filed under a version that nobody asks for again.
-        shape = (goal, None if target.summary is None else target.summary.version)
+        shape = (goal, target.version)
         unfolded = self._unfolded.get(shape)
         written = verdicts = None
         if unfolded is not None:
@@ -74,13 +83,7 @@ class Planner:
                 verdicts = verdicts or _verdicts(unfolded, parameters, target)
                 written = self._write(unfolded, verdicts, parameters, target, budget)
             self._written.put((unfolded, verdicts, target.collated), written, _ENTRY_WEIGHT + written.goal.size)
-        if written.goal is goals.FALSE:
-            return Plan(None)
-        anchor = _anchor(written, parameters, target)
-        if anchor is None:
-            return Plan([written.fill(parameters)], cost=written.cost)
-        rest = [] if anchors.is_union_of_lookups(written.goal) else [written.fill(parameters)]
-        return Plan([anchor, *rest], anchored=target.summary is not None, cost=written.cost)
+        return Plan(None) if written.goal is goals.FALSE else _with_lookups(written, parameters, target)
 
     def product(self, goal: Goal, target: Target, budget: Budget, decide: Decide) -> Goal:
         height = target.root.height if self._program.termination.deepening else None
@@ -133,26 +136,43 @@ def _verdicts(unfolded: _Unfolded, parameters: Sequence[Any], target: Target) ->
     return tuple([constants.verdict(goal, node, parameters, collated) for goal, node in unfolded.open_questions])
 
 
-def _anchor(written: _Written, parameters: Sequence[Any], target: Target) -> dict[str, Any] | None:
+def _access(written: _Written, target: Target) -> _Access:
     known = repr(target.indexes)
-    if known not in written.covers:
+    if known not in written.access:
+        goal, root = written.goal, target.root
+        certain = list(anchors.certain_lookups(goal, root))
         if target.summary is not None:
-            written.covers[known] = anchors.cover(written.goal, target.root, anchors.served_by(target.indexes))
-        elif written.goal.size <= _READABLE_SIZE:
-            written.covers[known] = None
+            certain = [lookup for lookup in certain if anchors.is_indexed(lookup, target.indexes)]
+            written.access[known] = _Access(certain, anchors.cover(goal, root, anchors.served_by(target.indexes)))
+        elif goal.size <= _READABLE_SIZE:
+            written.access[known] = _Access([], None)
         else:
-            written.covers[known] = anchors.cover(written.goal, target.root, lambda _, goal: isinstance(goal, Test))
-    options = written.covers[known]
-    if options is None:
-        return None
-    anchor = anchors.best_anchor(options, parameters, target.collated)
+            written.access[known] = _Access(certain, anchors.cover(goal, root, lambda _, each: isinstance(each, Test)))
+    return written.access[known]
+
+
+def _anchor(access: _Access, parameters: Sequence[Any], target: Target) -> list[anchors.Lookup]:
+    """Lookups of which every match passes one, or none if they would not be worth it."""
+    if access.options is None:
+        return []
+    anchor = anchors.best_anchor(access.options, parameters, target.collated)
     if target.summary is None:
-        if len(anchor.lookups) > _READABLE_SIZE:
-            return None
-    elif target.root.count is not None and anchor.documents > _ANCHOR_SHARE * target.root.count:
-        return None
-    filters = [lookup.filter for lookup in anchor.lookups]
-    filled: dict[str, Any] = templates.compile_template(filters[0] if len(filters) == 1 else {"$or": filters})(
-        parameters
-    )
-    return filled
+        return anchor.lookups if len(anchor.lookups) <= _READABLE_SIZE else []
+    return anchor.lookups if anchor.documents <= _ANCHOR_SHARE * (target.root.count or math.inf) else []
+
+
+def _with_lookups(written: _Written, parameters: Sequence[Any], target: Target) -> Plan:
+    """The filter is hidden from MongoDB's planner, so what an index can serve is said again beside it."""
+    access = _access(written, target)
+    anchor = _anchor(access, parameters, target)
+    shown = [lookup.filter for lookup in access.certain if [lookup] != anchor]
+    if anchor:
+        shown.append(anchor[0].filter if len(anchor) == 1 else {"$or": [lookup.filter for lookup in anchor]})
+    conditions = templates.compile_template(shown)(parameters)
+    if not (shown and anchors.is_union_of_lookups(written.goal)):
+        conditions = [*conditions, written.fill(parameters)]
+    # The plan's size was checked with other constants.
+    if 2 * written.goal.size * len(bson.encode({"": parameters})) > limits.MAX_FILTER_BYTES:
+        with target.budget():
+            templates.check_limits({"$and": conditions})
+    return Plan(conditions, bool(shown) and target.summary is not None, written.cost)

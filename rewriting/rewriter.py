@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from rewriting import limits
+from rewriting.caches import Cache
 from rewriting.clauses import NEVER
 from rewriting.explain import Explanation, explain
 from rewriting.plans import Planner
@@ -16,6 +17,8 @@ from rewriting.read_filter import TreeQuery, read_filter
 from rewriting.summary import HeightBound
 from rewriting.syntax import Rule
 from rewriting.target import Target
+
+_CACHED_EXPRESSION_BYTES = 2**20
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +40,7 @@ class Rewriter:
     def __init__(self, rules: Sequence[Rule]) -> None:
         self.program = Program(rules)
         self.planner = Planner(self.program)
+        self.expressions: Cache[Hashable, Any] = Cache(_CACHED_EXPRESSION_BYTES)
 
     @property
     def inferable(self) -> frozenset[str]:

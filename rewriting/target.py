@@ -1,6 +1,6 @@
 """What a rewriting may assume about the collection it is for."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -25,6 +25,11 @@ class Target:
     @property
     def root(self) -> SummaryNode:
         return ANYTHING if self.summary is None else self.summary.root
+
+    @property
+    def version(self) -> Hashable:
+        """Read it before the summary: if that then grows, the result is cached where nobody looks again."""
+        return None if self.summary is None else self.summary.version
 
     @contextmanager
     def budget(self) -> Iterator[limits.Budget]:

@@ -17,9 +17,12 @@ import networkx as nx
 
 from rewriting.errors import Problem, RuleError
 from rewriting.places import Production
-from rewriting.syntax import Blank, Rule, Tree, Variable, depth, keys_of, walk
+from rewriting.syntax import Blank, Context, Rule, Tree, Variable, depth, keys_of, walk
 
 Spine = tuple[str, ...]
+
+# No key has this character.
+_AT_ROOT = "\0"
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,8 +46,14 @@ def _spines(production: Production) -> list[tuple[Spine, Spine]]:
     return [(in_body[node], keys) for keys, node in in_head if isinstance(node, Variable) and node.shares]
 
 
+def _body_keys(production: Production) -> set[str]:
+    return keys_of(production.rule.body) | {_AT_ROOT + key for key, _ in production.rule.body.edges}
+
+
 def _head_keys(production: Production) -> set[str]:
-    return {production.key} | keys_of(production.pattern)
+    """An edge from the root is seen only by the first keys of a body."""
+    at_root = production.rule.context == Context((), from_root=True)
+    return {_AT_ROOT * at_root + production.key} | keys_of(production.pattern)
 
 
 def _cycles(graph: "nx.DiGraph[str | Production]") -> list[set[str | Production]]:
@@ -61,7 +70,7 @@ class _Analysis:
         self._shares: nx.DiGraph[str | Production] = nx.DiGraph()
         self._feeds: nx.DiGraph[str | Production] = nx.DiGraph()
         for production in productions:
-            self._link(self._feeds, keys_of(production.rule.body), production, _head_keys(production))
+            self._link(self._feeds, _body_keys(production), production, _head_keys(production))
             for body, head in _spines(production):
                 self._link(self._shares, body, production, head)
                 if production.renames:

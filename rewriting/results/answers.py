@@ -5,9 +5,10 @@ The automaton treats an answer variable like one more test, so the product of a 
 holds the node of each bound variable, and for an invented one the number of the head that builds it.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
-from typing import TypeVar
+
+import bson
 
 from rewriting import constants, goals, limits, templates
 from rewriting.automaton import Automaton
@@ -17,12 +18,13 @@ from rewriting.goals import All, Answer, Bind, Either, Given, Goal, Invented, Li
 from rewriting.places import Place
 from rewriting.product import Product
 from rewriting.program import Program
+from rewriting.rewriter import Rewriter
 from rewriting.summary import SummaryNode
 from rewriting.syntax import Tree, Variable
 from rewriting.target import Target
 from rewriting.write_expression import Expression, ExpressionWriter, choose, field, is_plain_key, members_in
 
-Result = TypeVar("Result")
+Write = Callable[["AnswerWriter"], Expression]
 Item = Callable[[Bind | Invented, str], Expression]
 
 # Past this size an unpruned expression costs more per document than pruning risks.
@@ -212,10 +214,20 @@ def _concatenation(lists: list[Expression]) -> Expression:
     return lists[0] if len(lists) == 1 else {"$concatArrays": lists}
 
 
-def written(program: Program, target: Target, write: Callable[[AnswerWriter], Result]) -> Result:
+def written(rewriter: Rewriter, target: Target, purpose: Hashable, write: Write) -> Expression:
+    """What `write` gives, which must depend on `purpose` alone. It is cached, and so must not be changed."""
+    key = (purpose, target.version, target.collated, target.bare)
+    expression = rewriter.expressions.get(key)
+    if expression is None:
+        expression = _write(rewriter.program, target, write)
+        rewriter.expressions.put(key, expression, len(bson.encode({"": expression})))
+    return expression
+
+
+def _write(program: Program, target: Target, write: Write) -> Expression:
     """Writes without the summary where that stays small, so that it is also right for documents written later."""
 
-    def attempt(target: Target, most_keys: int | None) -> Result:
+    def attempt(target: Target, most_keys: int | None) -> Expression:
         with target.budget() as budget:
             result = write(AnswerWriter(program, target, budget, most_keys))
             templates.check_limits({"": result})

@@ -47,7 +47,7 @@ def find_stages(
         return None
     stages = sort_stages(rewriter, sort or {}, target, skip, abs(limit))
     if selection:
-        stages.append({"$set": written(rewriter.program, target, lambda writer: materialise(writer, selection))})
+        stages.append({"$set": materialise(rewriter, target, selection)})
     for path, value in others.items():
         if path.endswith(".$") or _operator(value) == "$elemMatch":
             raise Unsupported(f"the projection of {path!r} by position or $elemMatch cannot go with inferable keys")
@@ -107,15 +107,16 @@ def _sort_key(rewriter: Rewriter, key: str, ascending: bool, target: Target) -> 
         found = choose({"$eq": [members, []]}, MISSING, {"$let": {"vars": {name: best}, "in": as_only_member(extreme)}})
         return {"$let": {"vars": {all_name: _members(writer, key, "a sort")}, "in": found}}
 
-    return written(rewriter.program, target, write)
+    return written(rewriter, target, ("sort", key, ascending), write)
 
 
 def distinct_stages(rewriter: Rewriter, key: str, target: Target) -> list[Stage] | None:
     """Stages that give `{_id: value}` for each known member, or None if the key is not inferable."""
     if not _is_inferable(rewriter, key):
         return None
+    members = written(rewriter, target, ("distinct", key), lambda writer: _members(writer, key, "distinct"))
     return [
-        {"$project": {"_id": 0, "member": written(rewriter.program, target, lambda w: _members(w, key, "distinct"))}},
+        {"$project": {"_id": 0, "member": members}},
         {"$unwind": "$member"},
         {"$group": {"_id": "$member"}},
         {"$match": {"$expr": {"$ne": [{"$ifNull": ["$_id", None]}, None]}}},

@@ -43,7 +43,7 @@ def mapping_stages(
     }
     return [
         {"$match": conjunction(conditions)},
-        {"$project": {"_id": 0, "row": written(rewriter.program, target, rows)}},
+        {"$project": {"_id": 0, "row": written(rewriter, target, (mapping, *bound.values()), rows)}},
         {"$unwind": "$row"},
         {"$replaceWith": row or {"$literal": {}}},
     ]

@@ -14,9 +14,11 @@ from rewriting import goals, kinds
 from rewriting.errors import Unsupported
 from rewriting.goals import Bind, Goal, Invented, Stored
 from rewriting.places import Place
-from rewriting.results.answers import AnswerWriter, as_only_member, landings
+from rewriting.results.answers import AnswerWriter, as_only_member, landings, written
+from rewriting.rewriter import Rewriter
 from rewriting.summary import Anything, SummaryNode
 from rewriting.syntax import Tree, depth, variables
+from rewriting.target import Target
 from rewriting.write_expression import MISSING, ROOT, Expression, choose, field, has_type, members_in
 
 Path = tuple[str, ...]
@@ -35,9 +37,14 @@ def select(paths: Iterable[Path], inferable: Set[str]) -> Selection:
     return selection
 
 
-def materialise(writer: AnswerWriter, selection: Selection) -> dict[str, Expression]:
+def materialise(rewriter: Rewriter, target: Target, selection: Selection) -> dict[str, Expression]:
     """The new value of each selected key at the top of the document."""
-    return _Materialiser(writer).fields(_Node(ROOT, writer.program.places.root, writer.target.root, False), selection)
+
+    def write(writer: AnswerWriter) -> Expression:
+        root = _Node(ROOT, writer.program.places.root, writer.target.root, False)
+        return _Materialiser(writer).fields(root, selection)
+
+    return dict(written(rewriter, target, ("materialise", repr(selection)), write))
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,7 +11,6 @@ from typing import Any, Final
 
 from rewriting.errors import InvalidQuery, Unsupported
 from rewriting.read_filter import text_mentions
-from rewriting.results.answers import written
 from rewriting.results.find import SCRATCH, Stage, sort_stages
 from rewriting.results.materialise import Path, materialise, select
 from rewriting.results.references import (
@@ -53,7 +52,7 @@ def pipeline_stages(rules: Rules, namespace: str, stages: Sequence[Mapping[str, 
         return done + rest
     if any(not key or key.startswith("$") for path in needed for key in path if select([path], rewriter.inferable)):
         raise InvalidQuery("a path with an inferable key also has a key that is empty or starts with '$'")
-    fields = written(rewriter.program, target, lambda writer: materialise(writer, selection))
+    fields = materialise(rewriter, target, selection)
     restored = [] if flow.reshapes or () in needed else [key for key in selection if key not in flow.written]
     if not restored:
         return [*done, {"$set": fields}, *rest]

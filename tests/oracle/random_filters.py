@@ -8,6 +8,8 @@ from tests.oracle.random_rules import KEYS, random_value
 
 _NOWHERE = Node(kinds.EMPTY)
 _TYPES = ["string", "number", "object", "null", "int", "date", "bool", ["double", "string"], 2, "regex"]
+_OPERATORS = ["$eq", "$eq", "$gt", "$gte", "$lt", "$lte", "$in", "$regex", "$type", "$mod", "$exists"]
+_OPERATORS += ["$ne", "$nin", "$not"]
 _PATTERNS = [Regex("^x"), Regex("^xylophone"), Regex("y"), Regex("^X$", "i"), Regex(r"^\$")]
 
 
@@ -65,7 +67,7 @@ def _value(random, node):
 
 
 def _operator(random, node, depth):
-    name = random.choice(["$eq", "$eq", "$gt", "$gte", "$lt", "$lte", "$in", "$regex", "$type", "$mod", "$exists", "$ne", "$nin", "$not"])
+    name = random.choice(_OPERATORS)
     if name in ("$in", "$nin"):
         return {name: [_value(random, node), *random.sample([None, "y", 2, _PATTERNS[0]], random.randint(0, 2))]}
     if name == "$not":

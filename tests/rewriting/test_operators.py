@@ -7,6 +7,7 @@ from bson import Code, Decimal128, MaxKey, MinKey, Regex
 from pymongo.errors import OperationFailure
 
 from rewriting import InvalidQuery, Unsupported, parse_rules
+from rewriting.kinds import ALIASES
 from rewriting.target import Target
 from rewriting.value_tests import COMPARISONS, passes
 from summaries.builder import summarize
@@ -17,8 +18,7 @@ COMPARABLE = [value for value in [*VALUES, None] if not isinstance(value, Regex)
 CONDITIONS = [
     *({name: value} for name in [*COMPARISONS, "$ne"] for value in COMPARABLE),
     *({name: [value, "y"]} for name in ("$in", "$nin") for value in [*VALUES, None]),
-    *({"$type": name} for name in ["double", "string", "binData", "objectId", "bool", "date", "null", "regex", "javascript", "int"]),
-    *({"$type": name} for name in ["timestamp", "long", "decimal", "minKey", "maxKey", "number", "object", 16, [1, 2]]),
+    *({"$type": name} for name in [*sorted(ALIASES.keys() - {"array"}), "number", 16, [1, 2]]),
     *({"$mod": numbers} for numbers in ([2, 0], [2, -1], [2.9, 1.2], [-3, 1])),
     *({"$exists": value} for value in (True, False, 0, 1, None, "no")),
     {"$eq": Regex("^x")},

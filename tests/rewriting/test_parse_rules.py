@@ -73,6 +73,10 @@ def test_a_message_shows_the_line_without_its_control_characters():
     assert str(problems("\ta \x1b[2J-> b")[0]).splitlines()[1:3] == ["    \ta \ufffd[2J-> b", "    \t  ^"]
 
 
+def test_the_caret_allows_for_wide_characters():
+    assert str(problems("名前 => b")[0]).splitlines()[2] == "         ^"
+
+
 def test_headings_scope_rules_within_their_file():
     first = parse_rules("a -> all\n[shop.*]\na -> shop\n[*.orders]\na -> orders\n[shop.v1.old]\na -> old")
     rules = Rules.combine([first, parse_rules("a -> also")])

@@ -1,6 +1,8 @@
 """Cached plans, pruning, and what the index planner gets to see."""
 
-from rewriting import parse_rules
+import pytest
+
+from rewriting import NeedsSummary, parse_rules
 from rewriting.explain import tree_queries
 from rewriting.target import Target
 from summaries.builder import summarize
@@ -41,13 +43,42 @@ def test_a_document_that_the_summary_has_not_seen_is_never_matched_wrongly(colle
 
 def test_an_index_is_used_for_a_rare_value_and_not_for_a_common_one(standalone, database_name):
     events = standalone.client[database_name].events
-    documents = [{"actor": {"login": "everyone"}, "author": {"name": f"{n:05}"}} for n in range(500)]
+    documents = [
+        {"actor": {"login": "everyone"}, "author": {"name": f"{n:05}" if n else "everyone"}} for n in range(500)
+    ]
     events.insert_many(documents)
     events.create_index({"$**": 1})
     target = Target(summarize(documents), indexes=list(events.list_indexes()))
     rare, common = (rewriter().prepare({"user": name}).rewrite(target) for name in ("00007", "everyone"))
     assert events.find(rare.filter).explain()["executionStats"]["totalDocsExamined"] == 1
     assert (rare.anchored, common.anchored) == (True, False)
+
+
+@pytest.mark.parametrize(
+    ("filter", "index", "found"),
+    [
+        ({"user": {"$gte": 250, "$lt": 253}}, {"user": 1}, 3),
+        ({"user": {"$gte": 250}, "handle": 0, "team": 1}, {"team": 1, "handle": 1, "user": 1}, 42),
+        ({"other.user": {"$elemMatch": {"$gte": 250, "$lt": 253}}}, {"$**": 1}, 3),
+    ],
+)
+def test_an_index_narrows_a_query_as_far_as_it_would_a_plain_one(standalone, database_name, filter, index, found):
+    events = standalone.client[database_name].events
+    documents = [{"user": n, "handle": n % 2, "team": n % 3} for n in range(500)]
+    documents += [{"other": {"user": n} if n % 2 else {"actor": {"login": n}}} for n in range(500)]
+    events.insert_many(documents)
+    events.create_index(index)
+    rewritten = rewriter().prepare(filter).rewrite(Target(summarize(documents), indexes=list(events.list_indexes())))
+    statistics = events.find(rewritten.filter).explain()["executionStats"]
+    assert statistics["nReturned"] == found
+    assert statistics["totalDocsExamined"] <= 2 * statistics["nReturned"]
+
+
+def test_large_constants_pass_the_limit_in_a_cached_plan_too():
+    cached = rewriter()
+    cached.rewrite({"user": "ann"})
+    with pytest.raises(NeedsSummary, match="filter bytes"):
+        cached.rewrite({"user": "x" * 3_000_000})
 
 
 def test_explain_names_rules_paths_and_rewritings():

@@ -43,6 +43,12 @@ def test_a_context_through_a_shared_subdocument_is_refused():
         parse_rules("payload.pull -> pr\nwithin pr: login -> name")
 
 
+def test_a_rule_that_can_feed_itself_is_called_recursive():
+    assert parse_rules("{customer.email: $x} -> {email: $x}").recursive
+    assert parse_rules("within $$ROOT: {email.old: $x} -> {email.new: $x}").recursive
+    assert not parse_rules("within $$ROOT: {customer.email: $x} -> {email: $x}").recursive
+
+
 def test_recursion_needs_a_depth_or_a_summary(collection):
     rewriter = parse_rules("{parent.owner: $x} -> {owner: $x}").for_collection("a.b")
     with pytest.raises(NeedsSummary):

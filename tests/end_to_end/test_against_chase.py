@@ -1,0 +1,69 @@
+"""The proxy on a real mongod against the chase. For a long run: CHASE_CASES=50000 pytest -s THIS_FILE."""
+
+import itertools
+import os
+from collections import Counter
+
+from pymongo.errors import OperationFailure
+
+from tests.oracle.worlds import Refused, World, assert_meaningful
+
+CASES = int(os.environ.get("CHASE_CASES", "2400"))
+WORLDS_PER_PROXY = 30
+SETUPS = [
+    ("prefix", "auto", "none"),
+    ("prefix", "fanout", "range:3"),
+    ("path", "fanout", "shape"),
+    ("prefix", "fanout", "field:a"),
+    ("label", "auto", "none"),
+    ("depth", "fanout", "range:2"),
+]
+
+
+class Proxied:
+    def __init__(self, collection):
+        self._collection = collection
+
+    def _asked(self, ask, *arguments, **options):
+        try:
+            return list(ask(*arguments, comment="reasoning", **options))
+        except OperationFailure as error:
+            if "passes the limit on" in str(error) or "cannot be returned" in str(error):
+                raise Refused(error) from error
+            raise
+
+    def plain(self, filter):
+        return self._collection.distinct("_id", filter)
+
+    def find(self, filter, projection=None, sort=None):
+        return self._asked(self._collection.find, filter, projection, sort=sort)
+
+    def distinct(self, key):
+        return self._asked(self._collection.distinct, key)
+
+    def aggregate(self, pipeline):
+        return self._asked(self._collection.aggregate, pipeline)
+
+
+def test_random_rules_documents_and_queries(mongod, standalone, start_proxy, database_name):
+    tally, seeds = Counter(), itertools.count(1000)
+    # A standalone server gives no summaries, so it is the test of rewriting without one.
+    for server, (kind, plan, partitioning) in itertools.cycle(
+        [(standalone, SETUPS[0]), *((mongod, s) for s in SETUPS)]
+    ):
+        worlds = {f"c{seed}": World(seed) for seed in itertools.islice(seeds, min(WORLDS_PER_PROXY, CASES // 140))}
+        rules = "\n".join(f"[{database_name}.{name}]\n{world.text}" for name, world in worlds.items())
+        options = ["--summary", kind, "--plan", plan]
+        for name, world in worlds.items():
+            server.client[database_name][name].insert_many(world.documents)
+            options += ["--partition", f"{database_name}.{name}={partitioning}"]
+        proxy = start_proxy(server, rules, *options)
+        with proxy.connect() as client:
+            for name, world in worlds.items():
+                world.check(Proxied(client[database_name][name]), tally)
+        proxy.stop()
+        server.client.drop_database(database_name)
+        if tally["cases"] - tally["refused"] >= CASES:
+            break
+    print(dict(tally))
+    assert_meaningful(tally)

@@ -1,0 +1,62 @@
+"""`mongoreason index`, and the proxy's use of what it creates."""
+
+import json
+
+import pytest
+
+from tests.support.cli import run_cli
+from tests.support.waiting import wait_until
+
+RULES = '{actor.login: $u} -> {user: $u}\n{kind: "person", name: $u} -> {user: $u}\npurchase -> order'
+
+
+@pytest.fixture
+def index(mongod, database_name, tmp_path):
+    (tmp_path / "test.rules").write_text(RULES)
+    options = ["--rules", tmp_path / "test.rules", "--upstream", mongod.uri, "--state-dir", tmp_path]
+    return lambda *arguments: run_cli("index", f"{database_name}.events", *options, *arguments)
+
+
+def proposed(result):
+    return [each["index"] for each in json.loads(result.stdout)["indexes"]]
+
+
+def test_a_few_paths_get_an_index_each_and_only_when_asked(mongod, database_name, index):
+    events = mongod.client[database_name].events
+    events.insert_many([{"actor": {"login": "ann", "id": 1}}, {"by": {"kind": "person", "name": "bo"}, "note": "x"}])
+    events.create_index("by.name")
+    assert "queries on user" in index().stdout
+    assert len(events.index_information()) == 2
+    created = proposed(index("--apply", "--json"))
+    assert [each["key"] for each in created] == [{"actor.login": 1}, {"by.kind": 1}]
+    assert {each["name"] for each in created} < events.index_information().keys()
+    assert "no further index" in index().stdout
+
+
+def test_many_paths_share_a_wildcard_index_that_a_running_proxy_uses(mongod, database_name, index, start_proxy):
+    documents = [{"purchase": {f"k{n % 20}": f"{n:05}"}, "note": "x"} for n in range(400)]
+    mongod.client[database_name].events.insert_many(documents)
+    events = start_proxy(mongod, RULES).connect()[database_name].events
+
+    def examined():
+        return events.find({"order.k7": "00027"}, comment="reasoning").explain()["executionStats"]["totalDocsExamined"]
+
+    assert examined() == 400
+    (wildcard,) = proposed(index("--apply", "--json"))
+    assert wildcard["wildcardProjection"] == {"purchase": 1}
+    wait_until(lambda: examined() == 1, "the index to be used")
+    assert events.count_documents({"order.k7": "00027"}, comment="reasoning") == 1
+    assert proposed(index("--json")) == []
+
+
+def test_partitions_by_shape_get_partial_indexes(mongod, database_name, index):
+    mongod.client[database_name].events.insert_many([{f"shape{n % 2}": {}} for n in range(200)])
+    found = proposed(index("--json", "--partition", f"{database_name}.events=shape"))
+    assert sorted(key for each in found for key in each["partialFilterExpression"]) == ["shape0", "shape1"]
+
+
+def test_mistakes_are_named(mongod, database_name, index):
+    result = index()
+    assert (result.returncode, "there is no collection" in result.stderr) == (1, True)
+    mongod.client[database_name].create_collection("events", viewOn="other")
+    assert "is a view" in index().stderr
