@@ -1,5 +1,6 @@
 """Decoding for summaries, which must get through whatever MongoDB is willing to store."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any, Final
 
@@ -57,6 +58,18 @@ def subdocuments(values: list[Any]) -> list[Decoded]:
             elif type(member) is not str and (subdocument := as_subdocument(member)) is not None:
                 found.append(subdocument)
     return found
+
+
+def columns_of(documents: list[Decoded]) -> dict[str, list[Any]]:
+    """The values of each key, in no particular order. Documents with the same keys are transposed together, in C."""
+    groups: defaultdict[str, list[Decoded]] = defaultdict(list)
+    for document in filter(None, documents):
+        groups["\0".join(document)].append(document)  # No key holds a NUL.
+    columns: defaultdict[str, list[Any]] = defaultdict(list)
+    for alike in groups.values():
+        for key, column in zip(alike[0], zip(*map(dict.values, alike), strict=True), strict=True):
+            columns[key] += column
+    return columns
 
 
 def is_valid_text(text: str) -> bool:

@@ -75,6 +75,9 @@ class Feed(Protocol):
     async def now(self) -> int:
         """A position at or after every write acknowledged so far."""
 
+    async def untouched(self, after: int, until: int) -> bool:
+        """A proof, quicker than waiting for the changes, that there are none between two positions."""
+
     async def continues(self, bookmark: Bookmark) -> bool:
         """Whether the bookmark is sure to lie in this feed's history."""
 

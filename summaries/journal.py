@@ -117,6 +117,9 @@ class JournalFeed:
             raise HistoryLost("MongoDB was restarted")
         return self._journal.position
 
+    async def untouched(self, after: int, until: int) -> bool:
+        return False  # A poll is quicker.
+
     async def continues(self, bookmark: Bookmark) -> bool:
         return bookmark.origin == self.origin and self._horizon <= bookmark.complete <= self._journal.position
 

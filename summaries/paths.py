@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import datetime
 import math
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
@@ -17,7 +16,7 @@ from bson import DatetimeMS
 
 from rewriting import kinds
 from summaries.base import MAX_HEIGHT, Budget, GrowingSummary
-from summaries.documents import Decoded, subdocuments
+from summaries.documents import Decoded, columns_of, subdocuments
 from summaries.nodes import PathNode
 from summaries.outline import levels
 from summaries.values import Prefixes, Span, as_float, span_of_dates
@@ -102,14 +101,10 @@ class PathSummary(GrowingSummary):
             self._grew = True
 
     def _add_subdocuments(self, node: PathNode, documents: list[Decoded]) -> None:
-        columns: defaultdict[str, list[Any]] = defaultdict(list)
-        for document in documents:
-            for key, value in document.items():
-                columns[key].append(value)
         height = node.height
         children = node.children or {}
         unlisted: list[Any] = []
-        for key, column in columns.items():
+        for key, column in columns_of(documents).items():
             child = children.get(key)
             if child is None:
                 child = self._new_child(node, key)

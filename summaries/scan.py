@@ -24,7 +24,8 @@ from summaries.worker import LENGTH_BYTES, Job, frame
 
 BYTES_PER_WORKER: Final = 16 * 2**20
 """A process takes about as long to start as this much takes to read."""
-WORKER_BATCH_BYTES: Final = 4 * 2**20
+WORKER_BATCH_BYTES: Final = 3 * 2**19
+"""A larger batch no longer fits the processor's cache once it is decoded."""
 # Decoding a batch holds the interpreter's lock, and so holds up the event loop.
 _THREAD_BATCH_BYTES: Final = 2**19
 _LOG_SECONDS: Final = 5.0

@@ -1,7 +1,4 @@
-"""The feed of a replica set: a change stream, polled so that it can say how far it has read.
-
-A position is a cluster time, with the seconds in the upper 32 bits.
-"""
+"""The feed of a replica set: a change stream, polled so that it can say how far it has read."""
 
 import asyncio
 import contextlib
@@ -15,25 +12,19 @@ from pymongo.errors import OperationFailure, PyMongoError
 from summaries.coverage import Document
 from summaries.documents import RAW
 from summaries.feed import Batch, Bookmark, Change, Effect, HistoryLost
+from summaries.oplog import Oplog, position_of, timestamp_of
 from summaries.survey import Name, database_on
 
 _BATCH: Final = 2_000
-_UNAUTHORIZED: Final = 13
+_MONGODB_6_0: Final = 17
 _HISTORY_LOST: Final = frozenset({136, 280, 286})
 _DOCUMENT_EVENTS: Final = ["insert", "replace", "update", "delete"]
 
 
-def _position(time: Timestamp) -> int:
-    return time.time << 32 | time.inc
-
-
-def _timestamp(position: int) -> Timestamp:
-    return Timestamp(position >> 32, position & 0xFFFFFFFF)
-
-
 class StreamFeed:
     def __init__(self, client: AsyncMongoClient[Any], name: Name, hello: Document) -> None:
-        self._client = client
+        self._oplog = Oplog(client, name)
+        self._misses_apply_ops = hello["maxWireVersion"] == _MONGODB_6_0
         self._name = name
         self._database = database_on(client, name.database)
         self._session = client.start_session(causal_consistency=False)
@@ -50,8 +41,14 @@ class StreamFeed:
         async with self._pinging:
             if self._last_ping[0] <= begun_before:
                 self._pings_begun += 1
-                self._last_ping = self._pings_begun, _position((await self._database.command("ping"))["operationTime"])
+                self._last_ping = (
+                    self._pings_begun,
+                    position_of((await self._database.command("ping"))["operationTime"]),
+                )
             return self._last_ping[1]
+
+    async def untouched(self, after: int, until: int) -> bool:
+        return await self._oplog.untouched(after, until)
 
     async def continues(self, bookmark: Bookmark) -> bool:
         if "term" not in bookmark.origin:
@@ -59,17 +56,11 @@ class StreamFeed:
         if bookmark.origin["process"] == self.origin["process"]:
             return True
         # A server restored from a backup has the same collections, and resumes a stream across the writes it lacks.
-        seen = {"ts": _timestamp(bookmark.reached), "t": {"$lte": bookmark.origin["term"]}}
-        try:
-            return await database_on(self._client, "local")["oplog.rs"].find_one(seen, {"ts": 1}) is not None
-        except OperationFailure as error:
-            if error.code == _UNAUTHORIZED:
-                return False
-            raise
+        return await self._oplog.holds(bookmark.reached, bookmark.origin["term"])
 
     async def open(self, after: int) -> None:
         # Starting at the next instant instead would give a resume token for a time that has not been read.
-        await self._start({"startAtOperationTime": _timestamp(after)})
+        await self._start({"startAtOperationTime": timestamp_of(after)})
 
     async def _start(self, start: Document) -> None:
         await self._kill_cursor()
@@ -93,15 +84,17 @@ class StreamFeed:
         # A resume token starts with a type byte and the cluster time.
         reached = int(cursor["postBatchResumeToken"]["_data"][2:18], 16)
         # A transaction's events share one time, and the batch may have ended among them.
-        unfinished = bool(events) and _position(events[-1]["clusterTime"]) == reached
+        unfinished = bool(events) and position_of(events[-1]["clusterTime"]) == reached
         if not cursor["id"]:
             self._cursor = None
             await self._start({"startAfter": cursor["postBatchResumeToken"]})
         changes = [change for event in events for change in self._changes(event)]
+        if self._misses_apply_ops and reached > after and await self._oplog.has_apply_ops(after, reached):
+            changes.append(Change(reached, None, Effect.UNKNOWN))
         return Batch(changes, reached - unfinished, reached, full=len(events) == _BATCH)
 
     def _changes(self, event: Document) -> Iterator[Change]:
-        position = _position(event["clusterTime"])
+        position = position_of(event["clusterTime"])
         operation = event["operationType"]
         for namespace in (event.get("ns"), event.get("to")):
             if namespace is None or "coll" not in namespace or namespace["db"] != self._name.database:
@@ -132,10 +125,10 @@ class StreamFeed:
         return cursor
 
     def scan_concern(self, position: int) -> Document:
-        return {"level": "majority", "afterClusterTime": _timestamp(position)}
+        return {"level": "majority", "afterClusterTime": timestamp_of(position)}
 
     def snapshot_time(self, position: int) -> Timestamp:
-        return _timestamp(position)
+        return timestamp_of(position)
 
     async def _kill_cursor(self) -> None:
         cursor, self._cursor = self._cursor, None

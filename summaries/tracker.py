@@ -5,7 +5,7 @@ import contextlib
 import logging
 import time
 from collections.abc import Awaitable, Callable
-from typing import Any, Final
+from typing import Any, Final, TypeVar
 
 from bson.errors import BSONError
 from pymongo.errors import ConnectionFailure, OperationFailure, PyMongoError
@@ -27,6 +27,8 @@ _QUIET_SAVE_SECONDS: Final = 600.0
 _REST_FACTOR: Final = 4
 # CursorNotFound, QueryPlanKilled, CursorKilled and Interrupted.
 _RESUMABLE: Final = frozenset({43, 175, 237, 11601})
+
+_Answer = TypeVar("_Answer")
 
 _log = logging.getLogger(__name__)
 
@@ -60,11 +62,12 @@ class Tracker:
         refusals = self._refusals
         deadline = None if wait is None else asyncio.get_running_loop().time() + wait
         arrival: tuple[Feed, int] | None = None
+        probed = False
         while self._refusals == refusals:
             feed = self._feed
             if feed is not None and self._covered is not None:
                 if arrival is None or arrival[0] is not feed:
-                    if (position := await self._arrival(feed, deadline)) is None:
+                    if (position := await self._ask(feed.now(), deadline)) is None:
                         return None
                     arrival = feed, position
                     continue
@@ -72,6 +75,11 @@ class Tracker:
                     return self.last_coverage
                 self._needed = max(self._needed, arrival[1])
                 self._nudged.set()
+                if not probed:
+                    probed, coverage = True, self.last_coverage
+                    if await self._ask(feed.untouched(self._covered, arrival[1]), deadline):
+                        return coverage
+                    continue
             self._wanted.set()
             try:
                 async with asyncio.timeout_at(deadline):
@@ -80,12 +88,12 @@ class Tracker:
                 break
         return None
 
-    async def _arrival(self, feed: Feed, deadline: float | None) -> int | None:
+    async def _ask(self, question: Awaitable[_Answer], deadline: float | None) -> _Answer | None:
         # Cutting a round trip short would cost its connection, so it gets more time than an impatient reader gives.
         least = asyncio.get_running_loop().time() + _ROUND_TRIP_SECONDS
         try:
             async with asyncio.timeout_at(deadline and max(deadline, least)):
-                return await feed.now()
+                return await question
         except (TimeoutError, PyMongoError, NoProof, HistoryLost):
             self._nudged.set()
             return None

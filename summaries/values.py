@@ -66,6 +66,14 @@ def span_of_dates(dates: Sequence[Any]) -> Span:
         return Span(min(times), max(times), len(times))
 
 
+def _count_prefixes(strings: Sequence[str]) -> Mapping[str, int]:
+    # URLs, dates and ids mostly share one prefix, and comparing strings is cheaper than slicing them.
+    prefix = _prefix_of(strings[0])
+    if prefix == _prefix_of(strings[-1]) == _prefix_of(min(strings)) == _prefix_of(max(strings)):
+        return {prefix: len(strings)}
+    return Counter(map(_prefix_of, strings))
+
+
 class Prefixes:
     """How many strings start with each prefix. Past a cap, only an estimate that proves nothing."""
 
@@ -81,10 +89,11 @@ class Prefixes:
     def add(self, strings: Sequence[str], cap: int) -> int:
         """Returns the change in the number of prefixes held."""
         counts = self.counts
-        if counts is None or len(strings) > _FEW_STRINGS:
-            self.total += len(strings)
-            return 0 if counts is None else self._add_counts(counts, Counter(map(_prefix_of, strings)), cap)
         self.total += len(strings)
+        if counts is None:
+            return 0
+        if len(strings) > _FEW_STRINGS:
+            return self._add_counts(counts, _count_prefixes(strings), cap)
         before = len(counts)
         for string in strings:
             prefix = string[:PREFIX_LENGTH]

@@ -16,7 +16,7 @@ _MORE_ON_THIS_LINE: Final = re.compile(r'[^{}\n]{0,1000}?(?:\}|"[ \t]*:)')
 _MORE_ON_ANY_LINE: Final = re.compile(r'[^{}]{0,1000}?(?:\}|"\s*:)')
 _END_OF_VALUE: Final = re.compile(r"[ \t]*(?:[,\]\n]|\Z)")
 _NEXT_RECORD: Final = re.compile(r"[ \t]*(?:,?\s*(?:\{|\Z)|,?\s*\])")
-_BARE_BRACE: Final = re.compile(r"\{[ \t]*\n([ \t]*)[^\s{}\],]")
+_BARE_BRACE: Final = re.compile(r"\{[ \t]*\n([ \t]*)[^\s{}\[\],]")
 
 
 class Skipped(NamedTuple):

@@ -1,0 +1,263 @@
+"""On a replica set, a coverage holds every write that was acknowledged before it was asked for."""
+
+import asyncio
+import itertools
+import logging
+import random
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import bson
+import pytest
+from pymongo import WriteConcern
+
+from summaries import catalog, scan, stream
+from tests.summaries.support import PATIENCE, Summaries, assert_covers, assert_partitions_hold, node_at, random_document
+from tests.support.faults import failing
+from tests.support.mongod import Mongod
+from tests.support.waiting import wait_until
+
+
+def in_transaction(things):
+    with things.database.client.start_session() as session, session.start_transaction():
+        things.insert_many([{"filler": number} for number in range(25)], session=session)
+        things.update_one({"_id": 1}, {"$set": {"new": "value"}}, session=session)
+
+
+def from_elsewhere(stage):
+    def write(things):
+        things.database.source.insert_one({"_id": 1, "new": "value"})
+        things.database.source.aggregate([{stage: things.name}])
+
+    return write
+
+
+def renamed_over(things):
+    things.database.source.insert_one({"new": "value"})
+    things.database.source.rename(things.name, dropTarget=True)
+
+
+def after(removal):
+    def write(things):
+        removal(things)
+        things.insert_one({"new": "value"})
+
+    return write
+
+
+WRITES = {
+    "insert": lambda things: things.insert_one({"new": "value"}),
+    "insert with w=1": lambda things: things.with_options(write_concern=WriteConcern(1)).insert_one({"new": "value"}),
+    "replace": lambda things: things.replace_one({"_id": 1}, {"type": "b", "new": "value"}),
+    "update many": lambda things: things.update_many({}, {"$set": {"new": "value"}}),
+    "pipeline update": lambda things: things.update_one({}, [{"$set": {"new": {"$concat": ["val", "ue"]}}}]),
+    "upsert": lambda things: things.find_one_and_update({"new": "value"}, {"$set": {"a": 1}}, upsert=True),
+    "applyOps": lambda things: things.database.client.admin.command(
+        "applyOps", [{"op": "i", "ns": things.full_name, "o": {"_id": 3, "new": "value"}}]
+    ),
+    "transaction": in_transaction,
+    "$merge": from_elsewhere("$merge"),
+    "$out": from_elsewhere("$out"),
+    "rename over it": renamed_over,
+    "rename away": after(lambda things: things.rename("gone")),
+    "drop": after(lambda things: things.drop()),
+    "drop the database": after(lambda things: things.database.client.drop_database(things.database)),
+    "convert to capped": after(lambda things: things.database.command("convertToCapped", things.name, size=4096)),
+}
+
+
+@pytest.fixture
+def followed(summarise, things):
+    things.insert_many([{"_id": 1, "type": "a", "onlyA": 1}, {"_id": 2, "type": "b"}])
+    summaries = summarise("field:type")
+    assert node_at(summaries.current(things).summary, "new") is None
+    return summaries
+
+
+@pytest.mark.parametrize("write", WRITES)
+def test_the_very_next_coverage_has_the_write(followed, things, write, monkeypatch):
+    monkeypatch.setattr(stream, "_BATCH", 10)
+    WRITES[write](things)
+    coverage = followed.current(things)
+    assert node_at(coverage.summary, "new").matching("$eq", "value")
+    assert_partitions_hold(things.database, coverage)
+
+
+def test_an_update_moves_a_whole_document_to_its_new_partition(followed, things):
+    things.update_one({"_id": 1}, {"$set": {"type": "b"}})
+    assert node_at(followed.current(things).partitions[1].summary, "onlyA")
+    assert followed.status(things)["scans"] == 1
+
+
+def test_deletes_lower_the_count_and_refresh_forgets_their_paths(followed, things):
+    things.update_one({"_id": 1}, {"$set": {"brief": 1}})
+    things.delete_one({"_id": 1})
+    assert followed.current(things).documents == 1
+    assert node_at(followed.refresh(things).summary, "onlyA") is None
+    assert followed.status(things)["scans"] == 2
+
+
+def test_an_open_transaction_neither_blocks_nor_is_missed(followed, things):
+    with things.database.client.start_session() as session, session.start_transaction():
+        things.insert_one({"new": 1}, session=session)
+        assert node_at(followed.refresh(things).summary, "new") is None
+    assert node_at(followed.current(things).summary, "new")
+
+
+def test_writes_elsewhere_are_not_waited_for(followed, mongod, database, things):
+    database.elsewhere.insert_one({})
+    followed.current(things)
+    with failing(mongod.client, ["getMore"], namespace=things.full_name, blockConnection=True, blockTimeMS=500):
+        database.elsewhere.insert_one({})
+        assert followed.ask(things, wait=0)
+        things.insert_one({"new": 1})
+        database.elsewhere.insert_one({})
+        assert node_at(followed.current(things).summary, "new")
+
+
+def test_documents_of_the_largest_size(followed, things):
+    things.insert_one({"_id": 3, "new": "x" * (2**24 - 24)})
+    assert node_at(followed.current(things).summary, "new")
+
+
+def test_writers_that_invent_shapes_while_readers_ask(summarise, things):
+    things.insert_many({"_id": number, "a": number % 3} for number in range(300))
+    summaries = summarise("field:a")
+
+    def work(worker):
+        chance = random.Random(worker)
+        own = things.with_options(write_concern=WriteConcern(1 if worker == 0 else "majority"))
+        for turn in range(20):
+            key, value = f"key{worker}_{turn}", chance.randrange(4)
+            own.update_one({"_id": chance.randrange(400)}, {"$set": {key: 1, "a": value}}, upsert=True)
+            coverage = summaries.current(things)
+            assert node_at(coverage.summary, key)
+            snapshot = {"level": "snapshot", "atClusterTime": coverage.cluster_time}
+            for partition in coverage.partitions:
+                assert_covers(
+                    partition.summary, things.aggregate([{"$match": partition.predicate}], readConcern=snapshot)
+                )
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(work, range(4)))
+
+
+def test_readers_share_round_trips(followed, mongod, things):
+    async def many():
+        return await asyncio.gather(*(followed.catalog.current(things.full_name, PATIENCE) for _ in range(200)))
+
+    def pings():
+        return mongod.client.admin.command("serverStatus")["metrics"]["commands"]["ping"]["total"]
+
+    before = pings()
+    assert all(followed.run(many()))
+    assert 1 <= pings() - before < 20
+
+
+def test_workers_scan_while_documents_are_written(summarise, things, monkeypatch, caplog):
+    caplog.set_level(logging.INFO, "summaries")
+    monkeypatch.setattr(scan, "BYTES_PER_WORKER", 1000)
+    monkeypatch.setattr(scan, "cores", lambda: 2)
+    chance = random.Random(3)
+    things.insert_many({"_id": chance.choice([n, str(n)]), **random_document(chance)} for n in range(1500))
+    scanned = threading.Event()
+
+    def write():
+        for turn in itertools.takewhile(lambda _: not scanned.wait(0.02), range(500)):
+            things.update_one({"_id": chance.randrange(1500)}, {"$set": {f"key{turn}": 1}})
+
+    with ThreadPoolExecutor(1) as pool:
+        writer = pool.submit(write)
+        summaries = summarise("shape:1")
+        try:
+            summaries.current(things)
+        finally:
+            scanned.set()
+        writer.result()
+    assert_partitions_hold(things.database, summaries.current(things))
+    events = {record.message: record for record in caplog.records}
+    assert (events["scanning"].of, events["scanned"].documents) == (1500, 1500)
+
+
+def test_no_coverage_until_the_first_scan_ends_and_status_shows_its_progress(summarise, things, monkeypatch):
+    monkeypatch.setattr(scan, "_THREAD_BATCH_BYTES", 10 * len(bson.encode({"_id": 1})))
+    things.insert_many({"_id": number} for number in range(100))
+    go_on, add_raw, batches = threading.Event(), scan.Contents.add_raw, itertools.count()
+    monkeypatch.setattr(
+        scan.Contents, "add_raw", lambda *given: (next(batches) < 3 or go_on.wait(60)) and add_raw(*given)
+    )
+    summaries = summarise()
+    assert summaries.ask(things, wait=0) is None
+    wait_until(lambda: summaries.status(things).get("progress") == {"read": 30, "of": 100})
+    assert summaries.status(things)["state"] == "scanning"
+    assert summaries.ask(things, wait=0.01) is None
+    go_on.set()
+    assert summaries.current(things).documents == 100
+    assert bson.decode(bson.encode(summaries.status(things)))["state"] == "current"
+
+
+@pytest.mark.parametrize(("code", "scans"), [(43, 1), (286, 2)], ids=["cursor lost", "history lost"])
+def test_a_broken_stream_is_resumed_or_else_replaced_by_a_scan(followed, mongod, things, code, scans):
+    with failing(mongod.client, ["getMore"], {"times": 1}, errorCode=code, namespace=things.full_name):
+        things.insert_one({"new": 1})
+        assert node_at(followed.current(things).summary, "new")
+    assert followed.status(things)["scans"] == scans
+
+
+def test_a_restart_of_mongod_needs_no_scan(tmp_path):
+    with Mongod(tmp_path, replica_set="own") as server, Summaries(server.uri) as summaries:
+        things = server.client.shop.things
+        things.insert_one({"old": 1})
+        summaries.current(things)
+        server.kill()
+        assert summaries.ask(things, wait=0) is None
+        server.start()
+        wait_until(lambda: server.client.admin.command("hello")["isWritablePrimary"])
+        things.insert_one({"new": 1})
+        assert node_at(summaries.current(things).summary, "new")
+        assert summaries.status(things)["scans"] == 1
+
+
+def test_the_read_role_is_enough_and_less_gives_a_reason(tmp_path):
+    with Mongod(tmp_path, replica_set="own", auth=True) as server:
+        things, admin = server.client.shop.things, server.client.admin
+        things.insert_one({"old": 1})
+        actions = ["find", "listCollections", "listIndexes"]
+        privileges = [{"resource": {"db": "shop", "collection": ""}, "actions": actions}]
+        admin.command("createRole", "finder", privileges=privileges, roles=[])
+        admin.command("createUser", "finder", pwd="secret", roles=["finder"])
+        admin.command("createUser", "reader", pwd="secret", roles=[{"role": "read", "db": "shop"}])
+        with Summaries(server.uri_for("reader", "secret")) as summaries:
+            summaries.current(things)
+            things.update_one({}, {"$set": {"new": 1}})
+            assert node_at(summaries.current(things).summary, "new")
+        with Summaries(server.uri_for("finder", "secret")) as summaries:
+            assert summaries.ask(things) is None
+            assert "not authorized" in summaries.status(things)["reason"]
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"), [({"viewOn": "source"}, "(view)"), ({"timeseries": {"timeField": "t"}}, "(timeseries)")]
+)
+def test_no_coverage_of_a_name_that_becomes_a_view(followed, database, things, options, reason):
+    things.drop()
+    assert followed.ask(things) is None
+    assert "does not exist" in followed.status(things)["reason"]
+    database.create_collection(things.name, **options)
+    assert followed.refresh(things) is None
+    assert reason in followed.status(things)["reason"]
+
+
+@pytest.mark.parametrize("namespace", ["admin.system.version", "local.oplog.rs", "no_dot", "a b.c", "a.$cmd"])
+def test_no_coverage_of_internal_and_impossible_names(summarise, namespace):
+    summaries = summarise()
+    assert summaries.run(summaries.catalog.current(namespace, PATIENCE)) is None
+
+
+def test_the_least_recently_used_name_makes_room(summarise, database, monkeypatch):
+    monkeypatch.setattr(catalog, "MAX_TRACKED", 2)
+    summaries = summarise()
+    for turn, name in enumerate("abacb"):
+        database[name].insert_one({f"key{turn}": 1})
+        assert node_at(summaries.current(database[name]).summary, f"key{turn}")
+    assert [entry["namespace"][-1] for entry in summaries.catalog.status()] == ["b", "c"]
