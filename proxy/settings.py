@@ -97,10 +97,11 @@ def load_settings(config: Path | str | None = None, **flags: object) -> Settings
 
 
 def _from_file(path: Path) -> dict[str, Any]:
+    text = read_text(path)
     try:
-        table = tomllib.loads(read_text(path))
+        table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise UserError(f"{path} is not valid TOML: {error}") from error
+        raise UserError(f"{path} is not valid TOML: {error}{_look_alike(text, error)}") from error
     if (version := table.pop("version", FORMAT_VERSION)) != FORMAT_VERSION:
         raise UserError(f"{path} has format version {version!r}, and this release reads version {FORMAT_VERSION}")
     values: dict[str, Any] = {}
@@ -112,6 +113,15 @@ def _from_file(path: Path) -> dict[str, Any]:
             raise UserError(f"{path}: {name} is set twice")
         values[name] = _relative_to(path.parent, name, _read(name, value, f"{path}: {key}"))
     return values
+
+
+def _look_alike(text: str, error: tomllib.TOMLDecodeError) -> str:
+    """Names what a word processor or a web page may have left on the faulty line."""
+    number = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(number[1]) - 1] if number else ""
+    if any(quote in line for quote in "“”„‘’"):
+        return "; that line has curly quotes, and TOML needs straight ones"
+    return "; that line has a no-break space" if "\N{NO-BREAK SPACE}" in line else ""
 
 
 def _relative_to(folder: Path, name: str, value: object) -> object:

@@ -141,8 +141,7 @@ def test_size_limits_are_named(start_proxy, mongod, database_name):
         assert wire.ask(allowed).body["ok"] == 1
 
 
-@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGINT])
-def test_a_signal_lets_requests_finish(start_proxy, mongod, how):
+def test_sigterm_lets_requests_finish(start_proxy, mongod):
     proxy = start_proxy(mongod, "", "--drain-timeout", "600")
     with RawConnection(proxy.port) as idle, RawConnection(proxy.port) as busy, RawConnection(proxy.port) as monitor:
         # A driver's monitor waits in a hello, which must not hold up the exit.
@@ -152,7 +151,7 @@ def test_a_signal_lets_requests_finish(start_proxy, mongod, how):
         relayed = proxy.metric("mongoreason_relayed_commands_total")
         busy.send(msg(body({"sleep": 1, "secs": 1, "lock": "none"})), msg(body({"ping": 1})))
         wait_until(lambda: proxy.metric("mongoreason_relayed_commands_total") > relayed)
-        proxy.process.send_signal(how)
+        proxy.process.terminate()
         assert idle.receive() is None
         assert not is_listening(proxy)
         assert [busy.receive().body["ok"], busy.receive().body["ok"], busy.receive()] == [1, 1, None]

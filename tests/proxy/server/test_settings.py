@@ -58,6 +58,8 @@ def test_paths_in_a_file_start_from_its_folder(tmp_path):
         ("[limits]\nmax_cursors = 1", "unknown setting 'limits'"),
         ("version = 2", "format version 2"),
         ("listen = ", "not valid TOML"),
+        ("slow_ms = 1\nrules = [“a.rules”]", "curly quotes"),
+        ("slow_ms\N{NO-BREAK SPACE}= 1", "no-break space"),
         ("listen = 27018", "listen must be HOST:PORT"),
         ('listen = "localhost:70000"', "listen must be HOST:PORT"),
         ("max_cursors = 0", "1 or more"),
@@ -72,7 +74,7 @@ def test_paths_in_a_file_start_from_its_folder(tmp_path):
     ],
 )
 def test_a_bad_file_is_explained(tmp_path, text, message):
-    (tmp_path / "c.toml").write_text(text)
+    (tmp_path / "c.toml").write_text(text, encoding="utf-8")
     with pytest.raises(UserError, match=re.escape(message)):
         load_settings(tmp_path / "c.toml")
 
