@@ -5,8 +5,10 @@ and a thread, which alone uses that connection. Values and field names reach Duc
 """
 
 import asyncio
+import shutil
 import tempfile
 import threading
+import weakref
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -37,11 +39,15 @@ class Engine:
         self.memory_limit = memory_limit
         if spill_dir:
             spill_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
-        self._spill = tempfile.TemporaryDirectory(prefix="joins-", dir=spill_dir, ignore_cleanup_errors=True)
+        # A folder of its own, because queries begun before a reload go on in the old engine.
+        folder = tempfile.mkdtemp(prefix="joins-", dir=spill_dir)
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
         self._database = duckdb.connect(
             config={
                 "memory_limit": f"{memory_limit}B",
-                "temp_directory": self._spill.name,
+                "temp_directory": folder,
+                # MongoDB may live on the same disk.
+                "max_temp_directory_size": f"{shutil.disk_usage(folder).free // 2}B",
                 "preserve_insertion_order": False,
                 "autoinstall_known_extensions": False,
                 "autoload_known_extensions": False,

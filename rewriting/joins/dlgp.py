@@ -2,12 +2,14 @@
 
 import difflib
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import cache
 from typing import Final
 
 from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedToken
 
-from rewriting.errors import Position, Problem, RuleError
+from rewriting.errors import LimitExceeded, Position, Problem, RuleError
+from rewriting.joins.limits import MAX_QUERY_CHARACTERS
 from rewriting.joins.literals import XSD, read_number, read_string, read_typed
 from rewriting.joins.ontology import LinearRule, Ontology, Query
 from rewriting.joins.terms import Atom, Constant, Term, Variable, variables_of
@@ -64,10 +66,12 @@ def parse_ontology(text: str, source: str = "<ontology>") -> Ontology:
 
 
 def parse_query(text: str, ontology: Ontology, stored: Mapping[str, int] | None = None) -> Query:
-    """One query, under the ontology's prefixes. Raises `RuleError`.
+    """One query, under the ontology's prefixes. Raises `RuleError` or `LimitExceeded`.
 
     Given the arities of the `stored` predicates, one that is neither stored nor in a rule is taken for a mistake.
     """
+    if len(text) > MAX_QUERY_CHARACTERS:
+        raise LimitExceeded("length", f"{MAX_QUERY_CHARACTERS:,} characters in a query")
     reader = _Reader(text, "query", ontology, stored)
     statements = list(reader.statements(final_stop_optional=True))
     if len(statements) != 1 or _parts(statements[0])[1].data != "query":
@@ -161,15 +165,16 @@ class _Reader:
     def _parse(self, final_stop_optional: bool) -> list[Node]:
         """After a syntax error, blank out the text up to the end of its statement and parse again, to find the next."""
         text = self._text
-        stop_added = not final_stop_optional
         while len(self._problems) < 20:
             try:
-                return _parts(_parser().parse(text))
+                statements = _parts(_parser().parse(text))
+                self.finish()
+                return statements
             except (UnexpectedCharacters, UnexpectedToken) as error:
                 ended = isinstance(error, UnexpectedToken) and error.token.type == "$END"
-                if ended and not stop_added and "DOT" in error.expected:  # type: ignore[union-attr]
-                    text, stop_added = text + "\n.", True
-                    continue
+                if ended and final_stop_optional and not self._problems:
+                    with suppress(UnexpectedCharacters, UnexpectedToken):
+                        return _parts(_parser().parse(text + "\n."))
                 self._problems.append(self._syntax_problem(error, ended))
                 stop = text.find(".\n", error.pos_in_stream or 0)
                 if ended or stop < 0:

@@ -5,6 +5,7 @@ from typing import Final
 
 from rewriting.errors import LimitExceeded
 
+MAX_QUERY_CHARACTERS: Final = 100_000
 MAX_QUERY_ATOMS: Final = 100
 MAX_CLAUSES: Final = 5_000
 SECONDS: Final = 3.0

@@ -103,10 +103,10 @@ class Models:
                 frontier, passed = substitute(fact.frontier, unifier), substitute(fired.frontier, unifier)
                 if fired.invents and is_local(passed) and not own.isdisjoint(passed):
                     names = renaming(frontier)
-                    children[
-                        Child(substitute(frontier, names), fired, substitute(passed, names), derivations[fact])
-                    ] = None
-                fresh = {**unifier, **{variable: Null((variable,)) for variable in fired.invents}}
+                    child = Child(substitute(frontier, names), fired, substitute(passed, names), derivations[fact])
+                    children.setdefault(child)
+                fresh = dict(unifier)
+                fresh.update((variable, Null((variable,))) for variable in fired.invents)
                 for index, atom in enumerate(fired.head):
                     reach(frontier, atom.substitute(fresh), (*derivations[fact], (fired, index)))
         return Node([fact for fact in derivations if is_local(fact.atom.terms)], list(children))

@@ -33,7 +33,8 @@ TermType = Anonymous | None
 class Placement(NamedTuple):
     """One way for a query atom to hold."""
 
-    index: int
+    atom: int
+    """Its index in the query."""
     types: tuple[TermType, ...]
     """Of the atom's boundary variables."""
     clause: Clause

@@ -1,4 +1,5 @@
 from datetime import UTC, datetime
+from random import Random
 
 import pytest
 from bson import Decimal128, Int64, ObjectId
@@ -110,8 +111,26 @@ def test_every_faulty_line_is_reported(faulty):
         ("?() :- .", "at least one atom"),
         ("?(X) :- uses(X, $y).", "capital letter"),
         ("?(X) :- uses(X, ", "end of the text"),
+        ("?(X) :- uses(X", "expected ',' or ')'"),
     ],
 )
 def test_a_faulty_query(text, words):
     [problem] = problems(parse_query, text, NO_RULES, {"uses": 2})
     assert words in str(problem)
+
+
+def test_damaged_text_is_read_or_refused_with_a_position():
+    query = "@prefix e: <urn:e>\n?(X, Y) :- e:r(X, \"a\\u00e9\"^^string, -1.5e3),\n  <s>(Y, _, 'b') % note\n.\n"
+    random, refused = Random(0), 0
+    for _ in range(1000):
+        text = list(random.choice([query, f"{query}[label] p(X, Z), q(Z) :- t(X, 1).\n"]))
+        for _ in range(random.randint(0, 2)):
+            text[random.randrange(len(text))] = random.choice(["", "\n", ".\n", "\0", "\ud800", "\r", *query])
+        text = "".join(text[: random.choice([None, random.randrange(len(text))])])
+        for read in (parse_ontology, lambda text: parse_query(text, NO_RULES)):
+            try:
+                read(text)
+            except RuleError as error:
+                refused += 1
+                assert all(1 <= problem.position.line <= text.count("\n") + 1 for problem in error.problems)
+    assert 1000 < refused < 1900

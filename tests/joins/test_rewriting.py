@@ -4,7 +4,7 @@ from random import Random
 import pytest
 
 from rewriting import LimitExceeded
-from rewriting.joins import check_ontology, parse_ontology, parse_query, rewrite
+from rewriting.joins import check_ontology, parse_ontology, parse_query, rewrite, rewriter
 from tests.joins.cases import facts, run_in_sqlite
 
 LINES = "s(X, Y), r(Y, X) :- a(X).  r(X, Y), s(Y, X) :- b(X)."
@@ -92,11 +92,18 @@ def test_a_selective_atom_is_joined_first():
 
 
 @pytest.mark.parametrize(
-    ("query", "options", "limit"), [(path("r" * 101), {}, "atoms"), (path("rs" * 10), {"seconds": 0}, "time")]
+    ("query", "options", "limit"),
+    [(path("r" * 101), {}, "atoms"), (path("r" * 9000), {}, "length"), (path("rs" * 10), {"seconds": 0}, "time")],
 )
 def test_a_limit_is_named(query, options, limit):
     with pytest.raises(LimitExceeded, match=f"limit on {limit}"):
         rewritten(LINES, query, **options)
+
+
+def test_a_program_with_too_many_clauses_is_refused(monkeypatch):
+    monkeypatch.setattr(rewriter, "MAX_CLAUSES", 10)
+    with pytest.raises(LimitExceeded, match="limit on clauses"):
+        rewritten(LINES, path("rs" * 10))
 
 
 @pytest.mark.parametrize(

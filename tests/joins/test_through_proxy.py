@@ -240,7 +240,8 @@ def test_reload_reads_the_ontology_again_and_keeps_the_old_one_if_it_is_bad(
     ontology = tmp_path / "ontology.dlgp"
     ontology.write_text("b(X) :- a(X).")
     rules = f"[{database_name}.things]\n{{n: $n}} -> a($n)"
-    database = start_proxy(mongod, rules, "--ontology", f"{database_name}={ontology}").connect()[database_name]
+    proxy = start_proxy(mongod, rules, "--ontology", f"{database_name}={ontology}")
+    database = proxy.connect()[database_name]
     database.things.insert_many({"n": number} for number in range(3))
     begun = database.cursor_command({"mongoreason": "query", "query": "?(X) :- b(X).", "batchSize": 1})
 
@@ -252,6 +253,8 @@ def test_reload_reads_the_ontology_again_and_keeps_the_old_one_if_it_is_bad(
             database.command({"mongoreason": "reload"})
 
     assert len(list(begun)) == len(ask(database, "?(X) :- c(X).")) == 3
+    database.client.close()
+    assert (proxy.stop(), list((proxy.state_dir / "spill").iterdir())) == (0, [])
 
 
 def test_random_cases_have_the_answers_of_the_chase(mongod, start_proxy, database_name, tmp_path):
