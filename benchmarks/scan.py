@@ -119,8 +119,8 @@ def _measure(uri: str, collection: Collection, folder: Path, batch_size: int) ->
         proxy.start()
         database = proxy.connect()[collection.database.name]
         started = time.perf_counter()
-        database[collection.name].find_one({"_id": 0, "new": 1}, comment="reasoning")
-        scans = wait_until(current, "the summary after a restart", seconds=600)["scans"]
+        database[collection.name].find_one({"new": 1}, comment="reasoning")
+        scans = wait_until(current, "the summary after a restart")["scans"]
         restart_seconds = time.perf_counter() - started
     rates = decoding_rate, documents / usage.cpu_seconds
     return Measured(documents, *rates, seconds, usage.own_megabytes, usage.all_megabytes, restart_seconds, scans)

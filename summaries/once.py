@@ -1,7 +1,7 @@
 """Single questions about a name, for commands that ask and then exit. Nothing here follows writes."""
 
 from collections.abc import Mapping
-from typing import Any, Final, cast
+from typing import Any, cast
 
 from pymongo import AsyncMongoClient
 
@@ -13,9 +13,7 @@ from summaries.options import OptionError, PartitionSpec, split_namespace
 from summaries.paths import PathSummary
 from summaries.scan import OnProgress, Reading, Scan, Scanner
 from summaries.shapes import shape_indexes
-from summaries.survey import Name, database_on, describe, estimate, list_members
-
-_FEWEST_FOR_SHAPES: Final = 5_000
+from summaries.survey import SMALL_COLLECTION, Name, database_on, describe, estimate, list_members
 
 
 async def scan_paths(
@@ -59,7 +57,7 @@ async def partition_indexes(
         if spec is not None and spec.partitioning == "field":
             served = description.collation or FieldLayout(spec.text, []).hints(description.indexes)[0]
             return [] if served else [{"key": {spec.text: 1}, "name": f"mongoreason_field_{spec.text}"}]
-        if spec is None and await collection.estimated_document_count() < _FEWEST_FOR_SHAPES:
+        if spec is None and await collection.estimated_document_count() < SMALL_COLLECTION:
             return []
         return await shape_indexes(collection, description.indexes, spec.number if spec else None)
 

@@ -7,6 +7,7 @@ import hashlib
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import accumulate
 from typing import Any, Final
 
 from pymongo.asynchronous.collection import AsyncCollection
@@ -26,6 +27,8 @@ _SAMPLE: Final = 1_500
 _ROUNDS: Final = 6
 # An index that holds most of a collection is slower to read than the collection.
 _LARGEST_SHARE: Final = 0.8
+_RARE_SHARE: Final = 0.01
+_MOST_RARE_SIBLINGS: Final = 40
 
 Shapes = Counter[frozenset[str]]
 
@@ -70,11 +73,12 @@ async def choose_groups(collection: AsyncCollection[Any], depth: int, known: Sha
     """The `known` groups, followed by groups for the documents that they leave out."""
     sample = await _shapes(collection, [{"$sample": {"size": _SAMPLE}}], depth)
     common = {path for path, count in _frequencies(sample).items() if count > _LARGEST_SHARE * sample.total()}
+    unwanted = common | _data_as_keys(sample)
     taken = {path for group in known for path in group}
     left = Counter({shape: count for shape, count in sample.items() if not shape & taken})
     paths: list[str] = []
     for _ in range(_ROUNDS):
-        paths += await in_thread(_separating_paths, left, common, _MAX_PATHS - len(taken) - len(paths))
+        paths += await in_thread(_separating_paths, left, unwanted, _MAX_PATHS - len(taken) - len(paths))
         if not (taken or paths) or len(taken) + len(paths) >= _MAX_PATHS:
             break
         # A sample misses rare shapes, and one document in the catch-all costs a scan of the whole collection.
@@ -82,6 +86,7 @@ async def choose_groups(collection: AsyncCollection[Any], depth: int, known: Sha
         before, left = left, await _shapes(collection, [{"$match": catch_all}, {"$limit": _SAMPLE}], depth)
         if not left or left == before:
             break
+        unwanted |= _data_as_keys(left)
     return [*map(list, known), *_grouped(paths, MAX_GROUPS - len(known), sample)]
 
 
@@ -121,6 +126,18 @@ def _frequencies(shapes: Shapes) -> Counter[str]:
         for path in shape:
             frequencies[path] += count
     return frequencies
+
+
+def _data_as_keys(shapes: Shapes) -> set[str]:
+    """Rare paths among very many rare siblings, such as ids. No list of them would stay complete."""
+    rare: defaultdict[str, list[str]] = defaultdict(list)
+    most = _RARE_SHARE * _SAMPLE
+    for path, count in _frequencies(shapes).items():
+        if count < most:
+            rare[path.rpartition(".")[0]].append(path)
+    keys = {path for siblings in rare.values() if len(siblings) > _MOST_RARE_SIBLINGS for path in siblings}
+    below = (path for paths in rare.values() for path in paths)
+    return {path for path in below if not keys.isdisjoint(accumulate(path.split("."), "{}.{}".format))}
 
 
 def _separating_paths(shapes: Shapes, unwanted: set[str], most: int) -> list[str]:

@@ -25,7 +25,7 @@ from summaries.shapes import choose_groups, indexed_groups
 from summaries.threads import cores
 
 SMALL_COLLECTION: Final = 20_000
-"""Below this many documents, ranges cost more than they save."""
+"""Below this many documents, partitions cost more than they save."""
 MAX_FIELD_VALUES: Final = 63
 _MAX_AUTOMATIC_RANGES: Final = 16
 _ID_SAMPLE: Final = 1_000

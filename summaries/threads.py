@@ -1,6 +1,7 @@
 """Where summaries do their work, so that the event loop never does."""
 
 import asyncio
+import contextlib
 import os
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
@@ -21,5 +22,7 @@ async def in_thread(
     try:
         return await asyncio.shield(running)
     except asyncio.CancelledError:
-        await asyncio.gather(running, return_exceptions=True)
+        while not running.done():
+            with contextlib.suppress(asyncio.CancelledError, Exception):
+                await asyncio.shield(running)
         raise

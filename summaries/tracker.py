@@ -20,6 +20,7 @@ _IDLE_SECONDS: Final = 1.0
 _BUSY_SECONDS: Final = 0.05
 _LONGEST_POLL_SECONDS: Final = 0.25
 _ROUND_TRIP_SECONDS: Final = 1.0
+_CANCEL_AGAIN_SECONDS: Final = 0.25
 _LONGEST_PAUSE_SECONDS: Final = 30.0
 _SAVE_SECONDS: Final = 60.0
 _QUIET_SAVE_SECONDS: Final = 600.0
@@ -112,8 +113,9 @@ class Tracker:
 
     async def close(self) -> None:
         """Stops following, and stores the summaries."""
-        self._task.cancel()
-        await asyncio.gather(self._task, return_exceptions=True)
+        # On Python 3.11, pymongo can swallow a cancellation that comes while it connects.
+        while self._task.cancel():
+            await asyncio.wait([self._task], timeout=_CANCEL_AGAIN_SECONDS)
         self._refuse("no longer tracked", float("inf"))
         await self._close_feed()
         await self._replica.save()

@@ -133,9 +133,15 @@ def test_shape_indexes_are_chosen_once_they_exist_and_read_only_their_partition(
 
 
 def test_more_shapes_than_indexes_share_them(mongod, summarise, things):
-    things.insert_many({f"kind{number % 80}": number} for number in range(400))
+    things.insert_many({f"kind{number % 38}": number} for number in range(400))
     assert len(create_indexes(mongod, things, "shape")) == 32
     assert_partitions_hold(things.database, summarise().current(things))
+
+
+def test_ids_used_as_keys_get_no_indexes(mongod, things):
+    things.insert_many({"seen": {f"user{n}": {"at": 1}}} if n % 5 == 0 else {"title": "x"} for n in range(1000))
+    indexed = [path for index in create_indexes(mongod, things, "shape:3") for path in index["partialFilterExpression"]]
+    assert sorted(indexed) == ["seen", "title"]
 
 
 def test_a_collection_gets_ranges_when_it_has_grown(summarise, things, monkeypatch):

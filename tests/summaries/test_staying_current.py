@@ -1,6 +1,7 @@
 """On a replica set, a coverage holds every write that was acknowledged before it was asked for."""
 
 import asyncio
+import contextlib
 import itertools
 import logging
 import random
@@ -12,6 +13,8 @@ import pytest
 from pymongo import WriteConcern
 
 from summaries import catalog, scan, stream
+from summaries.once import scan_paths
+from summaries.options import OptionError
 from tests.summaries.support import PATIENCE, Summaries, assert_covers, assert_partitions_hold, node_at, random_document
 from tests.support.faults import failing
 from tests.support.mongod import Mongod
@@ -252,6 +255,33 @@ def test_no_coverage_of_a_name_that_becomes_a_view(followed, database, things, o
 def test_no_coverage_of_internal_and_impossible_names(summarise, namespace):
     summaries = summarise()
     assert summaries.run(summaries.catalog.current(namespace, PATIENCE)) is None
+
+
+def test_closing_ends_a_task_that_swallowed_its_cancellation(mongod, things, monkeypatch):
+    entered, now = threading.Event(), stream.StreamFeed.now
+
+    async def deaf_once(feed):
+        if not entered.is_set():
+            entered.set()
+            with contextlib.suppress(asyncio.CancelledError):
+                await asyncio.Event().wait()
+        return await now(feed)
+
+    monkeypatch.setattr(stream.StreamFeed, "now", deaf_once)
+    things.insert_one({})
+    with Summaries(mongod.uri, f"{things.full_name}=none") as summaries:
+        assert entered.wait(PATIENCE)
+    assert summaries.catalog.status() == []
+
+
+def test_a_scan_for_one_question_reads_views_and_counts_exactly(mongod, database, things):
+    database.source.insert_many({"tags": [number, "x"]} for number in range(10))
+    database.create_collection(things.name, viewOn="source", pipeline=[{"$project": {"_id": "$tags"}}])
+    progress = []
+    summary = asyncio.run(scan_paths({"host": mongod.uri}, things.full_name, None, lambda *both: progress.append(both)))
+    assert (summary.root.count, node_at(summary, "_id").count, progress[-1]) == (10, 20, (10, 10))
+    with pytest.raises(OptionError, match="does not exist"):
+        asyncio.run(scan_paths({"host": mongod.uri}, database.absent.full_name))
 
 
 def test_the_least_recently_used_name_makes_room(summarise, database, monkeypatch):
