@@ -215,7 +215,7 @@ def _show_verdict(report: _Report) -> None:
     if keys := _keys_needing_summary(rules):
         say(
             f"Rewritings of {', '.join(rule_path([key]) for key in keys)} go as deep as the documents do, "
-            "so the first query waits for a scan."
+            "so a query waits for a summary of the collection."
         )
     amounts = [counted(len(rules.rules), "rule"), f"{len(rules.recursive) or 'none'} recursive"]
     amounts += [counted(len(rules.mappings), "mapping")] if rules.mappings else []

@@ -125,7 +125,7 @@ async def _by_proxy(settings: Settings, name: Name, filter: Mapping[str, Any], q
     # Imported here, so that other commands and --help start quickly.
     from proxy.cli.in_process import local_proxy
 
-    async with local_proxy(settings) as proxy:
+    async with local_proxy(settings, name) as proxy:
         # A running proxy has its summaries already, so the scan is no part of the time reported.
         with scanning(name):
             coverage = None if query.is_plain else await proxy.catalog.current(str(name), _PATIENCE_SECONDS)

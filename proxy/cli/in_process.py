@@ -17,6 +17,7 @@ from proxy.settings import Settings
 from proxy.wire import op_msg
 from proxy.wire.request import RAW, Request
 from summaries.documents import LENIENT
+from summaries.survey import Name
 
 
 class _Upstream:
@@ -54,10 +55,11 @@ class LocalProxy:
 
 
 @asynccontextmanager
-async def local_proxy(settings: Settings) -> AsyncIterator[LocalProxy]:
-    """`settings` are those of an opened upstream."""
+async def local_proxy(settings: Settings, name: Name) -> AsyncIterator[LocalProxy]:
+    """For one name, so that no other is scanned. `settings` are those of an opened upstream."""
+    partition = (f"{name}={name.spec}",) if name.spec else ()
     # A running `serve` owns the state folder's summaries, and is the only sole writer there can be.
-    own = replace(settings, state_dir=settings.state_dir / "commands", sole_writer=False)
+    own = replace(settings, state_dir=settings.state_dir / "commands", sole_writer=False, partition=partition)
     handler = Reasoning(own, own.client_options()["host"])
     async with AsyncExitStack() as opened:
         client: AsyncMongoClient[Any] = await opened.enter_async_context(AsyncMongoClient(**own.client_options()))

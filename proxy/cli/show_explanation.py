@@ -57,7 +57,7 @@ def _show_partitions(partitions: Mapping[str, list[str]], most: int | None) -> N
 def _show_filters(report: Mapping[str, Any], most: int | None) -> None:
     filters = report["filters"][: most and _MOST_FILTERS]
     for each in filters:
-        part = f", partition {each['partition']}" if "partition" in each else ""
+        part = f", partition {each['partition']}" if each.get("partition") not in (None, each["collection"]) else ""
         heading("Filter sent", f"to {each['collection']}{part}")
         lines = value_lines(each["filter"])
         say("\n".join(lines[:most]))

@@ -58,7 +58,7 @@ async def _ask(settings: Settings, name: Name, filter: Mapping[str, Any], ids: l
     # Imported here, so that other commands and --help start quickly.
     from proxy.cli.in_process import local_proxy
 
-    async with local_proxy(settings) as proxy:
+    async with local_proxy(settings, name) as proxy:
         for id in ids:
             command = {"mongoreason": "why", "collection": name.collection, "filter": filter, "id": id}
             try:
@@ -110,5 +110,5 @@ def _evidence(condition: Mapping[str, Any]) -> list[list[Part]]:
     if condition.get("plain"):
         rows.append([("no rule", "dim"), "MongoDB tests this as written"])
     elif condition["holds"] and not rows:
-        rows.append([("absent", "dim"), "what it rules out is neither stored nor inferred"])
+        rows.append([("no steps", "dim"), "it holds by what is absent, or by the collection's collation"])
     return rows

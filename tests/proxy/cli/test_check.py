@@ -115,6 +115,11 @@ def test_configuration_files_read_the_same_however_they_were_saved(offline, form
     assert [rule["file"] for rule in offline.json("check", "--config", "config.toml")["rules"]] == ["règles.rules"]
 
 
+def test_curly_quotes_in_a_configuration_file_are_named(offline):
+    offline.write("config.toml", "rules = [“shop.rules”]\n".encode("cp1252"))
+    assert "curly quotes" in offline("check", "--config", "config.toml", code=1).stderr
+
+
 def test_keys_may_be_in_any_script_and_the_terminal_need_not_show_it(offline):
     rules = ["电话 -> 联系", "телефон -> контакт", "फ़ोन -> संपर्क", "هاتف -> اتصال", "โทรศัพท์ -> ติดต่อ"]
     offline.write("scripts.rules", "\n".join(rules))

@@ -38,3 +38,8 @@ def test_an_id_is_found_whatever_its_type(cli, database):
     assert '{_id: "5"} does not match' in output
     assert "email: no known value" in output
     assert 'has no document with _id 9 or "9"' in cli(*why(database, "{}", 9), code=1).stderr
+
+
+def test_the_verdict_follows_the_collation_of_the_collection(cli, database):
+    database.create_collection("folded", collation={"locale": "en", "strength": 2}).insert_one({"_id": 1, "email": "A"})
+    assert cli.json("why", f"{database.name}.folded", "{contact: 'a'}", 1, "--rules", "shop.rules")["matches"] is True
