@@ -18,6 +18,7 @@ from proxy.settings import Settings
 from rewriting import Rules
 from rewriting.errors import RewritingError
 from summaries.catalog import Catalog
+from summaries.writes import WRITE_COMMANDS
 
 _VERB: Final = "mongoreason"
 _WORD: Final = WORD.encode()
@@ -35,6 +36,7 @@ class Reasoning:
         self._always = re.compile("|".join(patterns), re.DOTALL)
         self._has_own_names = bool(services.virtual or settings.ontology)
         self._always_wanted = {_VERB, *(_READS if settings.always else ())}
+        self._always_wanted.update(filter(self.catalog.may_write, WRITE_COMMANDS))
         if self._has_own_names:
             self._always_wanted |= _READS | read_only.COMMANDS
         statistics.open_cursors.set_function(lambda: len(services.cursors))
@@ -56,12 +58,7 @@ class Reasoning:
     def wants(self, client: Client, name: str, message: bytes) -> bool:
         if name in CURSOR_COMMANDS:  # Drivers repeat a read's comment on these, where it asks for nothing.
             return bool(self._services.cursors) and (ID_MARK in message or name.endswith("Sessions"))
-        return (
-            _WORD in message
-            or name in self._always_wanted
-            or (client.app_name == WORD and name in _READS)
-            or self.catalog.may_write(name)
-        )
+        return _WORD in message or name in self._always_wanted or (client.app_name == WORD and name in _READS)
 
     async def handle(self, client: Client, request: Request) -> Reply | None:
         command = _without_documents(request.raw) if request.name == "insert" else raw.decode(request.raw)

@@ -9,9 +9,10 @@ from proxy.execution import raw
 from proxy.execution.branches import Branch, Trunk
 from proxy.execution.caller import Command, document_at, whole_number
 from proxy.execution.failures import Code
-from proxy.execution.feeds import SORT_KEY_FIELD, Feed, Order, SortedMerge
+from proxy.execution.feeds import Feed
 from proxy.execution.reads import Check, Part, Read, is_count, is_document, is_switch
 from proxy.execution.replies import Page, times_of
+from proxy.execution.sorted_merge import SORT_KEY_FIELD, Order, SortedMerge
 from rewriting.results import find_stages
 from rewriting.results.find import Stage
 from rewriting.target import Target

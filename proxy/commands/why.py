@@ -1,6 +1,6 @@
 """`{mongoreason: "why", collection, filter, id}`. The document is read on the client's own connection."""
 
-from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from bson import json_util
@@ -12,7 +12,11 @@ from proxy.execution.caller import Caller
 from proxy.execution.failures import Code
 from proxy.execution.replies import Page
 from proxy.execution.services import Services
+from rewriting import Rewriter
+from rewriting.read_filter import Filter
+from rewriting.target import Target
 from rewriting.why import why as derive
+from summaries.builder import summarize
 
 
 async def why(services: Services, caller: Caller) -> dict[str, Any]:
@@ -32,17 +36,25 @@ async def why(services: Services, caller: Caller) -> dict[str, Any]:
             f"{namespace} has no document with _id {json_util.dumps(caller.command['id'])}"
         )
     rewriter = services.rulebook.rules.for_collection(namespace)
-    stored = raw.decode(document)
-    conditions = (await services.rewrite(caller, lambda _: derive(rewriter, stored, filter), inline=False))[
-        "conditions"
-    ]
-    for condition in rewriter.prepare(filter).tree.plain:
-        if "$comment" not in condition:
-            holds = await _first(caller, member, {"$and": [by_id, condition]}) is not None
-            conditions.append({"condition": condition, "holds": holds, "plain": True, "stored": [], "steps": []})
+    conditions = []
+    for entry, plain in await services.rewrite(caller, partial(_derive, rewriter, document, filter), inline=False):
+        # MongoDB has the last word, because the derivation knows nothing of the collection's collation.
+        holds = await _first(caller, member, {"$and": [by_id, plain]}) is not None
+        conditions.append(entry if entry.get("holds") == holds else entry | {"holds": holds, "stored": [], "steps": []})
     return {"matches": all(condition["holds"] for condition in conditions), "conditions": conditions, "ok": 1.0}
 
 
-async def _first(caller: Caller, collection: str, filter: Mapping[str, Any]) -> bytes | None:
+def _derive(rewriter: Rewriter, document: bytes, filter: Filter, seconds: float) -> list[tuple[dict[str, Any], Filter]]:
+    """Each condition's entry in the reply, with a plain filter that says the same of this document."""
+    target = Target(summarize([raw.wrap(document)], "path"), collated=True, seconds=seconds)
+    derived = derive(rewriter, raw.decode(document), filter)["conditions"]
+    plain = [condition for condition in rewriter.prepare(filter).tree.plain if "$comment" not in condition]
+    return [
+        *((entry, rewriter.prepare(entry["condition"]).rewrite(target).or_never) for entry in derived),
+        *(({"condition": condition, "plain": True}, condition) for condition in plain),
+    ]
+
+
+async def _first(caller: Caller, collection: str, filter: Filter) -> bytes | None:
     reply = await caller.read({"find": collection, "filter": filter, "limit": 1, "singleBatch": True})
     return next(iter(raw.documents_in(Page.of(reply).batch)), None)

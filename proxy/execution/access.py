@@ -56,7 +56,9 @@ async def require_read(caller: Caller, collections: Sequence[str]) -> None:
     if collections:
         first, *others = collections
         unions = [{"$unionWith": {"coll": other, "pipeline": [{"$match": NEVER}]}} for other in others]
-        await caller.ask({"aggregate": first, "pipeline": [{"$match": NEVER}, *unions], "cursor": {}})
+        # Explained, because running it on a view could cost as much as reading the whole view.
+        read = {"aggregate": first, "pipeline": [{"$match": NEVER}, *unions], "cursor": {}}
+        await caller.ask({"explain": read, "verbosity": "queryPlanner"})
 
 
 async def require_login(caller: Caller) -> None:

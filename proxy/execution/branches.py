@@ -18,7 +18,8 @@ _CURSOR_BYTES: Final = 16 * 2**20
 """What one merged cursor reads ahead, over all its branches."""
 _FIRST_DOCUMENTS: Final = 256
 """What it asks for, over all its branches, before the documents' size is known."""
-_MAX_FETCH_BYTES: Final = 4 * 2**20
+_MAX_FETCH_BYTES: Final = 2**20
+"""Larger batches take longer for each byte, in the copies that are made of them."""
 _CLEANUP_SECONDS: Final = 5
 
 
@@ -114,9 +115,10 @@ class Branch:
                 async with asyncio.timeout(_CLEANUP_SECONDS):
                     await self._kill()
         finally:
-            if fetching := self._fetching:
+            # pymongo can swallow a cancellation while it connects. A task that never began leaves `_fetching` set.
+            while (fetching := self._fetching) and not fetching.done():
                 fetching.cancel()
-                await asyncio.wait([fetching])
+                await asyncio.wait([fetching], timeout=0.1)
             await self._session.end_session()
 
     async def _kill(self) -> None:

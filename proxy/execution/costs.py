@@ -14,6 +14,8 @@ FETCH: Final = 1.0e-6
 PATH_TEST: Final = 0.12e-6
 BRANCH: Final = 1.0e-3
 """To plan, send and merge one branch of a fan-out."""
+SORTED_MERGE: Final = 1.0e-6
+"""For each document of the collection, to merge a sort with no limit: the proxy's time for a result, at one in five."""
 PARALLEL_BRANCHES: Final = os.cpu_count() or 1
 """How many branches MongoDB runs at once. Its machine is taken to be like this one."""
 WORTH_SPLITTING: Final = 5e-3

@@ -16,11 +16,11 @@ from proxy.errors import CommandError
 from proxy.execution import access, costs, knowledge, raw
 from proxy.execution.failures import Code
 from proxy.execution.fan_out import fan_out, rehearse
-from proxy.execution.feeds import NoSortKey
 from proxy.execution.knowledge import Knowledge
 from proxy.execution.planner import Plan, make_plan
 from proxy.execution.reads import Read
 from proxy.execution.replies import Page
+from proxy.execution.sorted_merge import NoSortKey
 from proxy.execution.statistics import Trace, counters
 from rewriting.errors import RewritingError
 
@@ -121,7 +121,7 @@ async def _run(read: Read, prepared: Prepared, trace: Trace) -> bytes:
                     raise
         if plan.branches:
             trace.plan = "direct"
-        if not read.is_ordinary and read.name not in plan.direct:
+        if read.name not in plan.direct and not read.is_ordinary:
             await rehearse(read, prepared.collections[0])
         return await read.run(plan.direct | known.read_concern)
     finally:

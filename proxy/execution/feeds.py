@@ -1,42 +1,21 @@
 """A feed is what a cursor of the proxy's own reads from. Documents stay raw from end to end."""
 
 import asyncio
-import heapq
-import secrets
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, Final
 
-from proxy.errors import CommandError
 from proxy.execution import raw
 from proxy.execution.branches import Branch, Trunk
 from proxy.execution.caller import Caller, Command
 from proxy.execution.replies import MAX_BATCH_BYTES, times_of
-from proxy.wire.frames import INT32
-from rewriting.values import OrderKey, order_key
 
 COUNT_FIELD: Final = "n"
-_SORT_KEY: Final = f"_sortKey{secrets.token_hex(6)}"
-SORT_KEY_FIELD: Final = {_SORT_KEY: {"$meta": "sortKey"}}
-"""Makes MongoDB append the key by which it sorted a document, under a name that no stored field has."""
-
-_SORT_KEY_HEAD: Final = bytes(raw.Element(raw.ARRAY, _SORT_KEY.encode(), b""))
-_EMPTY_ARRAY_KEY: Final[OrderKey] = (0,)
-"""`[]` sorts as undefined, between MinKey and null."""
 _ENOUGH_BYTES: Final = 2 * 2**20
 _WHOLE_BATCH_BYTES: Final = 128 * 2**10
 _ELEMENT_BYTES: Final = 10
 """The most that an array adds to a member."""
-_MERGE_STEP: Final = 1000
-
-
-class NoSortKey(CommandError):
-    """MongoDB tells a sort key only if its query layer did the sort, which a pipeline cannot insist on."""
-
-    def __init__(self) -> None:
-        super().__init__("MongoDB gave no sort key to merge by", 96, "OperationFailed")
 
 
 class Feed(ABC):
@@ -109,7 +88,9 @@ class Scan(Stream):
         return times_of(self._caller.last_reply)
 
 
-class _Merge(Feed):
+class Merge(Feed):
+    """The documents of several branches, which it closes."""
+
     def __init__(self, trunk: Trunk, branches: Sequence[Branch]) -> None:
         super().__init__()
         self._trunk = trunk
@@ -123,7 +104,7 @@ class _Merge(Feed):
         await asyncio.gather(*(branch.close() for branch in self._branches))
 
 
-class Concatenation(_Merge):
+class Concatenation(Merge):
     """One branch after another, while all of them read ahead."""
 
     def __init__(self, trunk: Trunk, branches: Sequence[Branch]) -> None:
@@ -166,73 +147,3 @@ class Total(Concatenation):
         while (documents := await super()._more()) is not None:
             total += sum(raw.decode(document)[COUNT_FIELD] for document in documents)
         return self._present(total)
-
-
-@dataclass(frozen=True)
-class Order:
-    directions: tuple[int, ...]
-    skip: int = 0
-    limit: int | None = None
-
-    @property
-    def needed(self) -> int | None:
-        """The most documents that one branch can contribute, skipped ones included."""
-        return None if self.limit is None else self.skip + self.limit
-
-
-@dataclass(slots=True)
-class _Descending:
-    key: OrderKey
-
-    def __lt__(self, other: "_Descending") -> bool:
-        return other.key < self.key
-
-
-class SortedMerge(_Merge):
-    """Merges sorted branches whose documents carry `SORT_KEY_FIELD`, under the simple collation."""
-
-    def __init__(self, trunk: Trunk, branches: Sequence[Branch], order: Order) -> None:
-        super().__init__(trunk, branches)
-        self._order = order
-        self._merged = 0
-        self._heads: list[tuple[list[Any], int, bytes]] = []
-        self._tails: list[deque[bytes]] = [deque() for _ in branches]
-        self._headless = list(range(len(branches)))
-
-    async def _more(self) -> list[bytes] | None:
-        if self._merged == self._order.needed:
-            return None
-        await asyncio.sleep(0)  # A long merge must leave time for other clients.
-        while self._headless:
-            await self._refill(self._headless.pop())
-        if not self._heads:
-            return None
-        documents: list[bytes] = []
-        start = self._merged
-        while not self._headless and len(documents) < _MERGE_STEP and self._merged != self._order.needed:
-            _, index, document = heapq.heappop(self._heads)
-            documents.append(document)
-            self._merged += 1
-            if self._tails[index]:
-                self._advance(index)
-            else:
-                self._headless.append(index)
-        return documents[max(0, self._order.skip - start) :]
-
-    async def _refill(self, index: int) -> None:
-        while array := await self._branches[index].next():
-            self._tails[index].extend(raw.documents_in(array))
-            if self._tails[index]:
-                return self._advance(index)
-
-    def _advance(self, index: int) -> None:
-        keyed = self._tails[index].popleft()
-        start = keyed.rindex(_SORT_KEY_HEAD)
-        array = start + len(_SORT_KEY_HEAD)
-        end = array + INT32.unpack_from(keyed, array)[0]
-        parts = list(raw.elements(keyed[array:end]))
-        if len(parts) != len(self._order.directions):
-            raise NoSortKey
-        keys = [_EMPTY_ARRAY_KEY if part.kind == raw.UNDEFINED else order_key(part.value) for part in parts]
-        directed = [key if way > 0 else _Descending(key) for key, way in zip(keys, self._order.directions, strict=True)]
-        heapq.heappush(self._heads, (directed, index, raw.enclose(keyed[INT32.size : start], keyed[end:-1])))

@@ -147,4 +147,6 @@ class _Planner:
         if read.services.pool.is_router(read.caller.client.address):
             return False
         direct_seconds = sum(branches) if direct_seconds is None else direct_seconds
-        return self._mode == "fanout" or costs.fan_out_seconds(branches) < direct_seconds
+        coverage, merges_all = self._known.coverage, read.sort and not read.count_option("limit")
+        merging = coverage.documents * costs.SORTED_MERGE if coverage and merges_all else 0.0
+        return self._mode == "fanout" or costs.fan_out_seconds(branches) + merging < direct_seconds

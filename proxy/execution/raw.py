@@ -1,6 +1,6 @@
 """Reading and building BSON without decoding it, so that what a client or MongoDB wrote passes through unchanged."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, Final, NamedTuple
 
@@ -74,6 +74,15 @@ def decode(document: bytes) -> dict[str, Any]:
         with suppress(InvalidBSON):
             return bson.decode(document, _LENIENT)
     return {element.key: element.value for element in elements(document)}
+
+
+def decode_all(documents: Sequence[bytes]) -> list[dict[str, Any]]:
+    """Faster than one at a time."""
+    joined = b"".join(documents)
+    if b"$ref\0" not in joined:
+        with suppress(InvalidBSON):
+            return bson.decode_all(joined, _LENIENT)
+    return list(map(decode, documents))
 
 
 def decodes_exactly(document: bytes) -> bool:

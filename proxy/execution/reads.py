@@ -81,6 +81,7 @@ class Read(ABC):
         self.name, self.collection = next(iter(command.items()))
         self.namespace = f"{caller.database}.{self.collection}"
         self.is_virtual = self.namespace in services.virtual
+        self._query: Query | None = None
         self.is_small = len(asking.encoded) <= costs.INLINE_BYTES
         # The collections behind one name may differ in their defaults.
         self.command: Command = (
@@ -97,9 +98,12 @@ class Read(ABC):
     def filter(self) -> Mapping[str, Any]:
         return document_at(self.command, self.filter_field)
 
-    @cached_property
+    @property
     def query(self) -> Query:
-        return self.asking.rules.for_collection(self.namespace).prepare(self.filter)
+        # In Python 3.11 a `cached_property` has one lock for all instances, so a thread could hold up the event loop.
+        if self._query is None:
+            self._query = self.asking.rules.for_collection(self.namespace).prepare(self.filter)
+        return self._query
 
     @property
     def shape(self) -> Hashable:

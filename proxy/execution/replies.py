@@ -6,6 +6,7 @@ from typing import Any, Final, NamedTuple
 from bson import Int64
 
 from proxy.execution import raw
+from proxy.wire.frames import INT32
 
 FIRST_BATCH_SIZE: Final = 101
 """MongoDB's default."""
@@ -29,9 +30,11 @@ class Page(NamedTuple):
         return self.namespace.partition(".")[2]
 
     def reply(self, times: Mapping[str, Any], *, first: bool) -> bytes:
-        batch = raw.Element(raw.ARRAY, b"firstBatch" if first else b"nextBatch", self.batch)
-        cursor = raw.enclose(bytes(batch), raw.encoded_fields({"id": self.cursor_id, "ns": self.namespace}))
-        return raw.enclose(bytes(raw.Element(raw.DOCUMENT, b"cursor", cursor)), raw.encoded_fields(success(times)))
+        """Written so that the batch is copied once."""
+        name = raw.Element(raw.ARRAY, b"firstBatch" if first else b"nextBatch", b"")
+        cursor = [bytes(name), self.batch, raw.encoded_fields({"id": self.cursor_id, "ns": self.namespace}), b"\0"]
+        opening = raw.Element(raw.DOCUMENT, b"cursor", INT32.pack(INT32.size + sum(map(len, cursor))))
+        return raw.enclose(bytes(opening), *cursor, raw.encoded_fields(success(times)))
 
 
 def success(times: Mapping[str, Any]) -> dict[str, Any]:

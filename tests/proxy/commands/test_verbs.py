@@ -40,6 +40,15 @@ def test_why_judges_inferred_and_plain_conditions(people):
     assert [each["condition"] for each in reply["conditions"] if not each["holds"]] == [{"kind": {"$lt": 2}}]
 
 
+def test_why_follows_the_collections_collation(people):
+    loose = people.database.create_collection("loose", collation={"locale": "en", "strength": 2})
+    loose.insert_one(person(1, "ANN"))
+    for filter, matches in ((ANN, True), ({"user": {"$ne": "ann"}}, False)):
+        assert (
+            people.database.command("mongoreason", "why", collection="loose", filter=filter, id=1)["matches"] is matches
+        )
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [

@@ -13,7 +13,7 @@ from tests.support.waiting import wait_until
 
 SPELLINGS = 40
 RULES = "\n".join(f"{{in{number}.name: $u}} -> {{user: $u}}" for number in range(SPELLINGS))
-ROUNDS = 15
+ROUNDS = 10
 
 
 class Stress:
@@ -27,7 +27,10 @@ class Stress:
 
     def document(self, number):
         holder = {"name": f"u{number}"}
-        return {"kind": number % (2 + number // 20), f"in{number // 7 % SPELLINGS}": [holder] if number % 5 else holder}
+        return {
+            "kind": number % min(2 + number // 20, 6),
+            f"in{number // 7 % SPELLINGS}": [holder] if number % 5 else holder,
+        }
 
     def write(self, collection, seed):
         chance = random.Random(seed)

@@ -8,6 +8,8 @@ import pytest
 from bson import Binary, Code, Decimal128, Int64, MaxKey, MinKey, ObjectId, Regex, Timestamp
 from bson.codec_options import CodecOptions
 from bson.raw_bson import RawBSONDocument
+from pymongo import CursorType
+from pymongo.server_api import ServerApi
 
 from tests.support.people import ANN, FLAG, PLAIN_ANN, RULES, counter, explained, fill, ids, person
 from tests.support.raw_wire import RawConnection
@@ -172,6 +174,14 @@ def test_twenty_threads_at_batch_size_two(database, fans_out):
     with ThreadPoolExecutor(20) as threads:
         drained = list(threads.map(lambda _: ids(people.find(ANN, batch_size=2, **FLAG)), range(20)))
     assert drained == [ids(people.find(PLAIN_ANN))] * 20
+
+
+def test_the_stable_api_and_exhaust_cursors(proxy, database, fans_out):
+    expected = ids(fill(database, "scratch", list(map(person, range(80)))).find(PLAIN_ANN))
+    strict = proxy.connect(server_api=ServerApi("1", strict=True)).merging.scratch
+    assert ids(strict.find(ANN, batch_size=7, **FLAG)) == expected
+    assert [document["_id"] for document in strict.find(ANN, **FLAG).sort("_id")] == expected
+    assert ids(database.scratch.find(ANN, batch_size=7, cursor_type=CursorType.EXHAUST, **FLAG)) == expected
 
 
 def test_a_cursor_outlives_its_connection(proxy, database, fans_out):
