@@ -12,12 +12,7 @@ def new_summary(kind: str = "prefix", budget: Budget | None = None) -> GrowingSu
     """An empty summary, to be filled with `add` or `add_raw`."""
     if kind in ("depth", "label"):
         return Outline(budget or Budget(), with_labels=kind == "label")
-    return new_path_summary(budget, with_values=kind == "prefix")
-
-
-def new_path_summary(budget: Budget | None = None, *, with_values: bool = True) -> PathSummary:
-    """An empty summary that can also list its `paths()`."""
-    return PathSummary(budget or Budget(), with_values=with_values)
+    return PathSummary(budget or Budget(), with_values=kind == "prefix")
 
 
 def summarize(documents: Iterable[Mapping[str, Any]], kind: str = "prefix") -> GrowingSummary:

@@ -11,16 +11,13 @@ from summaries.coverage import Document
 from summaries.layouts import FieldLayout, Layout
 from summaries.options import OptionError, PartitionSpec, split_namespace
 from summaries.paths import PathSummary
-from summaries.scan import OnProgress, Reading, Scan, Scanner
+from summaries.scan import Reading, Scan, Scanner
 from summaries.shapes import shape_indexes
 from summaries.survey import SMALL_COLLECTION, Name, database_on, describe, estimate, list_members
 
 
 async def scan_paths(
-    client_options: Mapping[str, Any],
-    namespace: str,
-    spec: PartitionSpec | None = None,
-    on_progress: OnProgress | None = None,
+    client_options: Mapping[str, Any], namespace: str, spec: PartitionSpec | None = None
 ) -> PathSummary:
     """Reads every document of a collection, a view or a `collections:` name, on any kind of server."""
     name = Name(*split_namespace(namespace), spec)
@@ -33,7 +30,7 @@ async def scan_paths(
             collection = database[entry["name"]]
             size = await estimate(collection, divisible=entry["type"] == "collection")
             readings.append(Reading(collection, size, contents))
-        await Scanner(client_options, "prefix").run(Scan(namespace, readings, {"level": "local"}, on_progress))
+        await Scanner(client_options, "prefix").run(Scan(namespace, readings, {"level": "local"}))
     return cast("PathSummary", contents.summaries[0])
 
 

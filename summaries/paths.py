@@ -7,8 +7,6 @@ from __future__ import annotations
 
 import datetime
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import chain
 from typing import Any, Final
 
@@ -29,21 +27,6 @@ _LONGEST_KEY: Final = 512
 _COMMON_SHARE: Final = 0.02
 
 
-@dataclass(frozen=True, slots=True)
-class StoredPath:
-    path: tuple[str, ...]
-    kinds: int
-    count: int
-    in_array: bool
-    widened: bool
-    """Whether keys below this path were too many to list."""
-
-    @property
-    def types(self) -> list[str]:
-        """`$type` names, without the deprecated types that decoding cannot tell from current ones."""
-        return kinds.aliases(self.kinds & ~(kinds.SYMBOL | kinds.UNDEFINED | kinds.DB_POINTER | kinds.SCOPED_CODE))
-
-
 class PathSummary(GrowingSummary):
     def __init__(self, budget: Budget, *, with_values: bool) -> None:
         super().__init__(budget)
@@ -53,12 +36,6 @@ class PathSummary(GrowingSummary):
     @property
     def root(self) -> PathNode:
         return self._root
-
-    def paths(self) -> Iterator[StoredPath]:
-        """Every stored path, parents first."""
-        for path, node in self._root.walk():
-            if path:
-                yield StoredPath(path, node.kinds, node.count, node.in_array, node.widened)
 
     def _add(self, documents: list[Decoded]) -> None:
         self._add_column(self._root, documents)

@@ -8,7 +8,7 @@ import pickle
 import sys
 import time
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Final
 
@@ -29,9 +29,6 @@ WORKER_BATCH_BYTES: Final = 3 * 2**19
 # Decoding a batch holds the interpreter's lock, and so holds up the event loop.
 _THREAD_BATCH_BYTES: Final = 2**19
 _LOG_SECONDS: Final = 5.0
-
-OnProgress = Callable[[int, int], None]
-"""Is told how many documents have been read, and of about how many."""
 
 _log = logging.getLogger(__name__)
 
@@ -58,8 +55,6 @@ class Scan:
     name: str
     readings: Sequence[Reading]
     read_concern: Document
-    on_progress: OnProgress | None = None
-    """Without one, progress is logged."""
     _logged: float = field(default_factory=time.monotonic)
 
     @property
@@ -69,15 +64,12 @@ class Scan:
 
     def count(self, reading: Reading, documents: int) -> None:
         reading.documents += documents
-        if self.on_progress is not None or time.monotonic() - self._logged > _LOG_SECONDS:
+        if time.monotonic() - self._logged > _LOG_SECONDS:
             self.report()
 
     def report(self) -> None:
         self._logged = time.monotonic()
-        if self.on_progress is None:
-            _log.info("scanning", extra={"namespace": self.name, **self.progress})
-        else:
-            self.on_progress(*self.progress.values())
+        _log.info("scanning", extra={"namespace": self.name, **self.progress})
 
 
 class Scanner:

@@ -277,9 +277,8 @@ def test_closing_ends_a_task_that_swallowed_its_cancellation(mongod, things, mon
 def test_a_scan_for_one_question_reads_views_and_counts_exactly(mongod, database, things):
     database.source.insert_many({"tags": [number, "x"]} for number in range(10))
     database.create_collection(things.name, viewOn="source", pipeline=[{"$project": {"_id": "$tags"}}])
-    progress = []
-    summary = asyncio.run(scan_paths({"host": mongod.uri}, things.full_name, None, lambda *both: progress.append(both)))
-    assert (summary.root.count, node_at(summary, "_id").count, progress[-1]) == (10, 20, (10, 10))
+    summary = asyncio.run(scan_paths({"host": mongod.uri}, things.full_name))
+    assert (summary.root.count, node_at(summary, "_id").count) == (10, 20)
     with pytest.raises(OptionError, match="does not exist"):
         asyncio.run(scan_paths({"host": mongod.uri}, database.absent.full_name))
 
