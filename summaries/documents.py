@@ -1,7 +1,8 @@
 """Decoding for summaries, which must get through whatever MongoDB is willing to store."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from operator import itemgetter
 from typing import Any, Final
 
 import bson
@@ -48,7 +49,7 @@ def as_subdocument(value: object) -> Decoded | None:
     return dict(value) if isinstance(value, Mapping) else None
 
 
-def subdocuments(values: list[Any]) -> list[Decoded]:
+def subdocuments(values: Sequence[Any]) -> list[Decoded]:
     """The subdocuments among some keys' values and the elements of their arrays."""
     found = []
     for value in values:
@@ -60,16 +61,35 @@ def subdocuments(values: list[Any]) -> list[Decoded]:
     return found
 
 
-def columns_of(documents: list[Decoded]) -> dict[str, list[Any]]:
-    """The values of each key, in no particular order. Documents with the same keys are transposed together, in C."""
-    groups: defaultdict[str, list[Decoded]] = defaultdict(list)
-    for document in filter(None, documents):
-        groups["\0".join(document)].append(document)  # No key holds a NUL.
+def columns_of(documents: Sequence[Decoded]) -> Mapping[str, Sequence[Any]]:
+    """The values of each key, in no particular order."""
+    if len(set(map(len, documents))) == 1 and (whole := _transposed(documents)):
+        return whole
+    # Documents with as many keys mostly have the same keys.
+    by_size: defaultdict[int, list[Decoded]] = defaultdict(list)
+    for document in documents:
+        by_size[len(document)].append(document)
     columns: defaultdict[str, list[Any]] = defaultdict(list)
-    for alike in groups.values():
-        for key, column in zip(alike[0], zip(*map(dict.values, alike), strict=True), strict=True):
-            columns[key] += column
+    for group in by_size.values():
+        if transposed := _transposed(group):
+            for key, column in transposed.items():
+                columns[key] += column
+        else:
+            for document in group:
+                for key, value in document.items():
+                    columns[key].append(value)
     return columns
+
+
+def _transposed(documents: Sequence[Decoded]) -> dict[str, Sequence[Any]] | None:
+    """The columns of documents of one size, gathered in C. None if their keys differ, or there is little to gain."""
+    first = documents[0]
+    if len(first) < 2 or len(documents) < 3:
+        return None
+    try:
+        return dict(zip(first, zip(*map(itemgetter(*first), documents), strict=True), strict=True))
+    except KeyError:
+        return None
 
 
 def is_valid_text(text: str) -> bool:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import datetime
 import math
+from collections.abc import Sequence
 from itertools import chain
 from typing import Any, Final
 
@@ -45,7 +46,7 @@ class PathSummary(GrowingSummary):
         self._root.count += count
         self._widen(self._root, set())
 
-    def _add_column(self, node: PathNode, values: list[Any]) -> None:
+    def _add_column(self, node: PathNode, values: Sequence[Any]) -> None:
         """Adds the values that some documents hold at one path."""
         types = set(map(type, values)) if len(values) > 1 else {type(values[0])}
         found = 0
@@ -56,12 +57,13 @@ class PathSummary(GrowingSummary):
             if not all(arrays):
                 found = kinds.EMPTY
                 node.count += len(arrays) - sum(map(bool, arrays))
-            values = [] if arrays is values else [each for each in values if type(each) not in (list, tuple)]
-            values.extend(chain.from_iterable(arrays))
+            bare = [] if arrays is values else [each for each in values if type(each) not in (list, tuple)]
+            values = [*bare, *chain.from_iterable(arrays)]
             types = set(map(type, values))
         elif not node.bare:
             node.bare = self._grew = True
         node.count += len(values)
+        members: Sequence[Any]
         for member_type in types:
             members = values if len(types) == 1 else [each for each in values if type(each) is member_type]
             if member_type is str:
@@ -77,7 +79,7 @@ class PathSummary(GrowingSummary):
             node.kinds |= found
             self._grew = True
 
-    def _add_subdocuments(self, node: PathNode, documents: list[Decoded]) -> None:
+    def _add_subdocuments(self, node: PathNode, documents: Sequence[Decoded]) -> None:
         height = node.height
         children = node.children or {}
         unlisted: list[Any] = []
@@ -98,7 +100,7 @@ class PathSummary(GrowingSummary):
             node.height = height
             self._grew = True
 
-    def _add_strings(self, node: PathNode, strings: list[str]) -> None:
+    def _add_strings(self, node: PathNode, strings: Sequence[str]) -> None:
         if node.prefixes is None:
             node.prefixes = Prefixes()
         budget = self.budget
@@ -106,7 +108,7 @@ class PathSummary(GrowingSummary):
             self.prefix_count += added
             budget.prefixes -= added
 
-    def _add_others(self, node: PathNode, members: list[Any]) -> int:
+    def _add_others(self, node: PathNode, members: Sequence[Any]) -> int:
         """Adds members of one Python type, and returns their kinds."""
         first = members[0]
         found = kinds.kinds_of(first)

@@ -10,7 +10,7 @@ import logging
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Final
+from typing import Any, Final
 
 from bson.raw_bson import RawBSONDocument
 from pymongo.asynchronous.database import AsyncDatabase
@@ -19,7 +19,6 @@ from pymongo.errors import OperationFailure
 from summaries.base import Budget
 from summaries.contents import Contents
 from summaries.coverage import Coverage, Document
-from summaries.documents import Decoded
 from summaries.feed import Batch, Bookmark, Change, Effect, Feed, NoProof
 from summaries.member import Member
 from summaries.scan import Reading, Scan, Scanner
@@ -38,7 +37,7 @@ _log = logging.getLogger(__name__)
 
 class Replica:
     def __init__(
-        self, name: Name, database: AsyncDatabase[Decoded], kind: str, scanner: Scanner, store: Store | None
+        self, name: Name, database: AsyncDatabase[Any], kind: str, scanner: Scanner, store: Store | None
     ) -> None:
         self.members: dict[str, Member] = {}
         self.bookmark = Bookmark({}, 0, 0)

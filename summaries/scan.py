@@ -16,7 +16,6 @@ from pymongo.asynchronous.collection import AsyncCollection
 
 from summaries.contents import Contents
 from summaries.coverage import Document
-from summaries.documents import Decoded
 from summaries.layouts import id_ranges
 from summaries.survey import Estimate
 from summaries.threads import cores, in_thread
@@ -24,7 +23,7 @@ from summaries.worker import LENGTH_BYTES, Job, frame
 
 BYTES_PER_WORKER: Final = 16 * 2**20
 """A process takes about as long to start as this much takes to read."""
-WORKER_BATCH_BYTES: Final = 3 * 2**19
+WORKER_BATCH_BYTES: Final = 2 * 2**20
 """A larger batch no longer fits the processor's cache once it is decoded."""
 # Decoding a batch holds the interpreter's lock, and so holds up the event loop.
 _THREAD_BATCH_BYTES: Final = 2**19
@@ -41,7 +40,7 @@ class ScanError(Exception):
 class Reading:
     """One collection to scan."""
 
-    collection: AsyncCollection[Decoded]
+    collection: AsyncCollection[Any]
     size: Estimate
     contents: Contents
     documents: int = 0

@@ -184,7 +184,7 @@ async def _commonest_values(collection: AsyncCollection[Decoded], key: str) -> l
     return list({order_key(value): value for value in values if _compares_plainly(value)}.values())
 
 
-async def _aggregate(collection: AsyncCollection[Decoded], pipeline: list[Any]) -> list[Decoded]:
+async def _aggregate(collection: AsyncCollection[Any], pipeline: list[Any]) -> list[Decoded]:
     async with await collection.aggregate_raw_batches(pipeline, allowDiskUse=True) as batches:
         return [document async for batch in batches for document in decode_batch(batch)[0]]
 

@@ -22,7 +22,7 @@ from summaries.documents import is_valid_text
 
 PREFIX_LENGTH: Final = 5
 _COMMON_PREFIXES: Final = 8
-_FEW_STRINGS: Final = 24
+_FEW_STRINGS: Final = 6
 _prefix_of: Final = itemgetter(slice(PREFIX_LENGTH))
 
 

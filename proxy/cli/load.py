@@ -58,7 +58,7 @@ def load(
         database = _writable(client, database_name, collection)
         shapes = None if depth is None else ShapeSplit(collection, depth, _collections(database))
         loader = Loader(database, shapes.collection_for if shapes else lambda _: collection)
-        partition = shapes and f"{namespace}=collections:{shapes.glob}"
+        partition = f"{namespace}=collections:{shapes.glob}" if shapes else None
         finished = False
         try:
             _load_with_progress(loader, files, sizes)

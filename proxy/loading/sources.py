@@ -7,7 +7,7 @@ import re
 import sys
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from typing import TYPE_CHECKING, Final
 
 from proxy.errors import UserError
@@ -22,6 +22,8 @@ _GZIP: Final = b"\x1f"
 _OTHER_ARCHIVES: Final = {b"PK\x03\x04": "zip", b"BZh": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
 _MARK_UNDECODABLE: Final = "mongoreason-mark-undecodable"
 _UNDECODED: Final = re.compile("[\ud800-\udfff]")
+# Western text has accents among plain letters, whereas Cyrillic or Chinese is whole runs of such bytes.
+_OTHER_CODE_PAGE: Final = re.compile("[\udc80-\udcff]{4}")
 _DECODED_BEYOND_ASCII: Final = re.compile("[^\0-\x7f\ud800-\udfff]")
 
 
@@ -58,10 +60,10 @@ class Source:
             raise ValueError("it has bytes that are not valid in the file's encoding")
         if _DECODED_BEYOND_ASCII.search(record):
             raise ValueError("it mixes UTF-8 with bytes that are not UTF-8: convert the file to UTF-8")
-        try:
-            return record.encode("ascii", "surrogateescape").decode("cp1252")
-        except UnicodeError:
-            raise ValueError("it is neither UTF-8 nor Windows-1252: convert the file to UTF-8") from None
+        if not _OTHER_CODE_PAGE.search(record):
+            with suppress(UnicodeError):
+                return record.encode("ascii", "surrogateescape").decode("cp1252")
+        raise ValueError("it is neither UTF-8 nor Windows-1252: convert the file to UTF-8")
 
 
 @contextmanager

@@ -192,6 +192,7 @@ def test_concatenated_files_keep_their_marks(read):
 @pytest.mark.parametrize(
     ("mark", "encoding", "value", "reason"),
     [
+        (b"", "utf-8", "Москва".encode("cp1251"), "neither UTF-8 nor Windows-1252"),
         (b"", "utf-8", b"\x81", "neither UTF-8 nor Windows-1252"),
         (b"", "utf-8", "é".encode() + b"\xe9", "mixes UTF-8"),
         (codecs.BOM_UTF8, "utf-8", b"\xe9", "not valid in the file's encoding"),
