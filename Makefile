@@ -9,7 +9,9 @@ demo: .venv/.demo
 	$(BIN)/mongoreason demo $(ARGS)
 
 test: .venv/.dev tests/clients/node_modules/.installed
-	$(BIN)/pytest $(ARGS)
+	@# The tests start the command hundreds of times, also where Python is told not to cache its bytecode.
+	$(BIN)/python -m compileall -q proxy summaries rewriting
+	$(BIN)/pytest --numprocesses 4 --dist loadfile $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,12 +1,13 @@
 """Known answers, asked through the proxy under every summary kind and every partitioning.
 
-    python -m benchmarks.check_workloads FOLDER [--examples FILE]
+    python -m benchmarks.check_workloads FOLDER [--examples FILE] [--every-pair]
 
 FOLDER is as for the benchmark. FILE is a JSON list of cases, each with `rules`, `documents`, `find` (filters and their
 `ids`) and `distinct` (keys and their `values`).
 """
 
 import argparse
+import itertools
 import json
 import sys
 import tempfile
@@ -25,27 +26,29 @@ from tests.support.mongod import Mongod
 Outcome = tuple[str, object, object]
 """What was asked, the answer, and the known answer."""
 
+_KINDS = ("depth", "label", "path", "prefix")
 _PARTITIONINGS = ("none", "range:3", "field:bucket", "shape", "collections:part_*")
 
 
-def check_workload(workload: Workload, mongod: Mongod, folder: Path) -> Iterator[Outcome]:
+def check_workload(
+    workload: Workload, setups: list[tuple[str, str]], mongod: Mongod, folder: Path
+) -> Iterator[Outcome]:
     database = mongod.client[workload.name]
     documents = [document | {"bucket": document["_id"] % 3} for document in workload.documents]
     insert(database.whole, documents)
     shapes = {shape: number % 3 for number, shape in enumerate(dict.fromkeys(shape_of(d, 2) for d in documents))}
     for number in range(3):
         insert(database[f"part_{number}"], (each for each in documents if shapes[shape_of(each, 2)] == number))
-    for kind in ("depth", "label", "path", "prefix"):
-        for number, partitioning in enumerate(_PARTITIONINGS):
-            name = "parts" if partitioning.startswith("collections") else "whole"
-            options = ["--summary", kind, "--partition", f"{workload.name}.{name}={partitioning}", "--plan", "fanout"]
-            with Proxy(folder / f"{workload.name}-{kind}-{number}", mongod.uri, workload.rules, *options) as proxy:
-                collection = proxy.connect()[workload.name][name]
-                await_summaries(collection)
-                for query in workload.queries:
-                    ids = [each["_id"] for each in collection.find(query.filter, {"_id": 1}, comment="reasoning")]
-                    asked = f"{workload.name} {query.name}, {kind} summary, {partitioning}"
-                    yield asked, (len(ids), sum(ids)), (query.count, query.id_sum)
+    for number, (kind, partitioning) in enumerate(setups):
+        name = "parts" if partitioning.startswith("collections") else "whole"
+        options = ["--summary", kind, "--partition", f"{workload.name}.{name}={partitioning}", "--plan", "fanout"]
+        with Proxy(folder / f"{workload.name}-{number}", mongod.uri, workload.rules, *options) as proxy:
+            collection = proxy.connect()[workload.name][name]
+            await_summaries(collection)
+            for query in workload.queries:
+                ids = [each["_id"] for each in collection.find(query.filter, {"_id": 1}, comment="reasoning")]
+                asked = f"{workload.name} {query.name}, {kind} summary, {partitioning}"
+                yield asked, (len(ids), sum(ids)), (query.count, query.id_sum)
 
 
 def check_grouping(workload: Workload, key: str, mongod: Mongod, folder: Path) -> Iterator[Outcome]:
@@ -80,8 +83,10 @@ def check_examples(cases: list[dict], mongod: Mongod, folder: Path) -> Iterator[
 def _outcomes(options: argparse.Namespace, mongod: Mongod, folder: Path) -> Iterator[Outcome]:
     if options.examples:
         yield from check_examples(json.loads(options.examples.read_text(encoding="utf-8")), mongod, folder)
+    each_once = itertools.zip_longest(_KINDS, _PARTITIONINGS, fillvalue=_KINDS[-1])
+    setups = list(itertools.product(_KINDS, _PARTITIONINGS) if options.every_pair else each_once)
     for workload in read_workloads(options.folder):
-        yield from check_workload(workload, mongod, folder)
+        yield from check_workload(workload, setups, mongod, folder)
         if options.group_by in parse_rules(workload.rules).for_collection(f"{workload.name}.whole").inferable:
             yield from check_grouping(workload, options.group_by, mongod, folder)
 
@@ -91,6 +96,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--examples", type=Path)
     parser.add_argument("--group-by", metavar="KEY", help="also compare documents per KEY with the chase")
+    parser.add_argument("--every-pair", action="store_true", help="of a kind and a partitioning, not each once")
     options = parser.parse_args()
     checked = wrong = 0
     with tempfile.TemporaryDirectory() as folder, Mongod(Path(folder) / "mongod", replica_set="solo") as mongod:

@@ -42,7 +42,8 @@ def main() -> None:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    for name in COMMANDS:
+    # Importing every command would slow down the one that is wanted.
+    for name in [name for name in sys.argv[1:2] if name in COMMANDS] or COMMANDS:
         app.command(name)(getattr(importlib.import_module(f"proxy.cli.{name}"), name))
     # Unwind on SIGTERM as on Ctrl-C, so that whatever a command opened is closed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))

@@ -78,7 +78,7 @@ def test_the_manual_lists_every_metric(proxy):
 def test_mongod_killed_in_mid_cursor_and_restarted(tmp_path, start_proxy):
     with Mongod(tmp_path) as server:
         proxy = start_proxy(server, "phone -> contact")
-        people = proxy.connect(journal=True).test.people
+        people = proxy.connect(journal=True, serverSelectionTimeoutMS=8000).test.people
         people.insert_many({"phone": n} for n in range(10))
         cursor = people.find(batch_size=2)
         next(cursor)
@@ -108,9 +108,13 @@ def test_the_connection_limit_is_named(start_proxy, mongod):
             pytest.raises(ServerSelectionTimeoutError, match="limit of 1 connections"),
         ):
             client.admin.command("ping")
-    wait_until(lambda: proxy.metric("mongoreason_open_connections") == 0)
-    with RawConnection(proxy.port) as third:
-        assert third.command({"ping": 1})["ok"] == 1
+
+    def is_served():
+        with RawConnection(proxy.port) as third:
+            return third.command({"ping": 1})["ok"] == 1
+
+    # A closed driver's monitor may still take the one place for a moment.
+    wait_until(is_served, "the place to be free again")
 
 
 def test_size_limits_are_named(start_proxy, mongod, database_name):
