@@ -199,7 +199,7 @@ def _value_operators(literals: frozenset[Goal], possible: int) -> dict[str, Any]
 def _of_kind(site: _Site, mask: int) -> Clause:
     present = site.nodes[-1].kinds
     mask &= present
-    chance = 0.95 if mask == present else 0.5
+    chance = 0.5 if present & ~mask & ~kinds.DEPRECATED else 0.99
     parts = []
     if names := kinds.aliases(mask & ~kinds.ARRAY):
         parts.append(clauses.test(site.path, {"$type": names}, chance))

@@ -14,7 +14,7 @@ from typing import Any, Final
 from bson import DatetimeMS
 
 from rewriting import kinds
-from summaries.base import MAX_HEIGHT, Budget, GrowingSummary
+from summaries.base import MAX_HEIGHT, MAX_PREFIXES, Budget, GrowingSummary
 from summaries.documents import Decoded, columns_of, subdocuments
 from summaries.nodes import PathNode
 from summaries.outline import levels
@@ -22,7 +22,9 @@ from summaries.values import Prefixes, Span, as_float, span_of_dates
 
 MAX_KEYS: Final = 2_000
 """A path with more keys below it is taken to use data as keys."""
-MAX_PATH_PREFIXES: Final = 2_048
+MAX_PATH_PREFIXES: Final = 16_384
+"""Enough for the names of people. It shrinks with the budget, so that a few such paths cannot crowd out the rest."""
+_PREFIXES_WHEN_TIGHT: Final = 2_048
 _PREFIXES_WHEN_SHORT: Final = 8
 _LONGEST_KEY: Final = 512
 _COMMON_SHARE: Final = 0.02
@@ -103,10 +105,15 @@ class PathSummary(GrowingSummary):
     def _add_strings(self, node: PathNode, strings: Sequence[str]) -> None:
         if node.prefixes is None:
             node.prefixes = Prefixes()
-        budget = self.budget
-        if added := node.prefixes.add(strings, MAX_PATH_PREFIXES if budget.prefixes > 0 else _PREFIXES_WHEN_SHORT):
-            self.prefix_count += added
-            budget.prefixes -= added
+        if added := node.prefixes.add(strings, self._prefix_cap):
+            self._spend(0, added)
+
+    @property
+    def _prefix_cap(self) -> int:
+        left = self.budget.prefixes
+        if left > MAX_PREFIXES // 2:
+            return MAX_PATH_PREFIXES
+        return _PREFIXES_WHEN_TIGHT if left > 0 else _PREFIXES_WHEN_SHORT
 
     def _add_others(self, node: PathNode, members: Sequence[Any]) -> int:
         """Adds members of one Python type, and returns their kinds."""
@@ -191,8 +198,7 @@ class PathSummary(GrowingSummary):
             other = Prefixes()
             other.total, other.counts, other.estimate = strings
             node.prefixes = node.prefixes or Prefixes()
-            cap = MAX_PATH_PREFIXES if self.budget.prefixes > 0 else _PREFIXES_WHEN_SHORT
-            self._spend(0, node.prefixes.merge(other, cap))
+            self._spend(0, node.prefixes.merge(other, self._prefix_cap))
         for key, below in children.items():
             if child := (node.children or {}).get(key) or self._new_child(node, key):
                 self._merge_node(child, below)

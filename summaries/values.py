@@ -10,7 +10,7 @@ import heapq
 import math
 from bisect import bisect_left, bisect_right
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import accumulate
 from operator import itemgetter
 from typing import Any, Final, NamedTuple
@@ -66,14 +66,6 @@ def span_of_dates(dates: Sequence[Any]) -> Span:
         return Span(min(times), max(times), len(times))
 
 
-def _count_prefixes(strings: Sequence[str]) -> Mapping[str, int]:
-    # URLs, dates and ids mostly share one prefix, and comparing strings is cheaper than slicing them.
-    prefix = _prefix_of(strings[0])
-    if prefix == _prefix_of(strings[-1]) == _prefix_of(min(strings)) == _prefix_of(max(strings)):
-        return {prefix: len(strings)}
-    return Counter(map(_prefix_of, strings))
-
-
 class Prefixes:
     """How many strings start with each prefix. Past a cap, only an estimate that proves nothing."""
 
@@ -81,7 +73,7 @@ class Prefixes:
 
     def __init__(self) -> None:
         self.total = 0
-        self.counts: dict[str, int] | None = {}
+        self.counts: Counter[str] | None = Counter()
         # The shares of the commonest prefixes, and the share of any other one.
         self.estimate: tuple[dict[str, float], float] | None = None
         self._ordered: tuple[list[str], list[int], bool] | None = None
@@ -92,14 +84,19 @@ class Prefixes:
         self.total += len(strings)
         if counts is None:
             return 0
-        if len(strings) > _FEW_STRINGS:
-            return self._add_counts(counts, _count_prefixes(strings), cap)
         before = len(counts)
-        for string in strings:
-            prefix = string[:PREFIX_LENGTH]
-            counts[prefix] = counts.get(prefix, 0) + 1
-        after = len(counts)
-        return after - before if after <= cap or after == before else self._give_up(counts) - before
+        if len(strings) <= _FEW_STRINGS:
+            for string in strings:
+                prefix = string[:PREFIX_LENGTH]
+                counts[prefix] = counts.get(prefix, 0) + 1
+        # URLs, dates and ids mostly share one prefix, and comparing strings is cheaper than slicing them.
+        elif (prefix := _prefix_of(strings[0])) == _prefix_of(strings[-1]) and (
+            _prefix_of(min(strings)) == _prefix_of(max(strings))
+        ):
+            counts[prefix] = counts.get(prefix, 0) + len(strings)
+        else:
+            counts.update(map(_prefix_of, strings))
+        return self._growth(counts, before, cap)
 
     def merge(self, other: Prefixes, cap: int) -> int:
         """Returns the change in the number of prefixes held."""
@@ -108,7 +105,9 @@ class Prefixes:
         if counts is None:
             return 0
         if other.counts is not None:
-            return self._add_counts(counts, other.counts, cap)
+            before = len(counts)
+            counts.update(other.counts)
+            return self._growth(counts, before, cap)
         self.estimate = other.estimate
         self.counts = self._ordered = None
         return self.size - len(counts)
@@ -117,10 +116,7 @@ class Prefixes:
     def size(self) -> int:
         return len(self.estimate[0] if self.estimate else self.counts or ())
 
-    def _add_counts(self, counts: dict[str, int], more: Mapping[str, int], cap: int) -> int:
-        before = len(counts)
-        for prefix, count in more.items():
-            counts[prefix] = counts.get(prefix, 0) + count
+    def _growth(self, counts: dict[str, int], before: int, cap: int) -> int:
         after = len(counts)
         return after - before if after <= cap or after == before else self._give_up(counts) - before
 
@@ -154,7 +150,7 @@ class Prefixes:
     def _in_order(self, counts: dict[str, int]) -> tuple[list[str], list[int], bool]:
         ordered = self._ordered
         if ordered is None or len(ordered[0]) != len(counts):
-            prefixes = sorted(counts.copy())
+            prefixes = sorted(dict(counts))
             before = list(accumulate(map(counts.__getitem__, prefixes), initial=0))
             ordered = self._ordered = (prefixes, before, is_valid_text("".join(prefixes)))
         return ordered

@@ -51,7 +51,8 @@ class Count(Read):
     def _counting(self, parts: Sequence[Part]) -> Command:
         enough = min(self.count_option("skip") + self._limit, 2**63 - 1)
         stages: list[Stage] = [{"$limit": enough}] if self._limit else []
-        return self.pipeline(parts, [*stages, {"$count": COUNT_FIELD}])
+        # Each part is counted by itself, since a union of whole documents takes twice as long.
+        return self.pipeline(parts, [], each=[*stages, {"$count": COUNT_FIELD}])
 
     async def reply(self, feed: Feed, collections: Sequence[str]) -> bytes:
         total = 0

@@ -15,6 +15,6 @@ async def explain(read: Read, trace: Trace, *, plain: bool) -> bytes:
     command: Command = read.command if prepared is None else prepared.plan.direct
     reply = await caller.read(caller.command | {"explain": command} if caller.name == "explain" else command)
     if prepared is not None:
-        await access.require_read(caller, prepared.collections[1:])
+        await access.require_all(caller, prepared.collections)
     trace.end_phase("execution")
     return raw.extended(raw.bytes_of(reply), {"reasoning": await explanation(read, prepared, trace)})

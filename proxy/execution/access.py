@@ -1,6 +1,6 @@
 """What a client may do. The proxy keeps no roles: each check is a cheap command on the client's own connection."""
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from weakref import WeakKeyDictionary
 
@@ -41,11 +41,11 @@ async def users_of(caller: Caller) -> Users:
     return login.users
 
 
-async def admit(caller: Caller, collection: str) -> None:
+async def admit(caller: Caller, name: str, members: Callable[[Caller, str], Awaitable[Sequence[str]]]) -> None:
     """Keeps a stranger from making the proxy scan or rewrite. It is remembered, so it never stands in for a check."""
-    admitted, namespace = _login_of(caller.client).admitted, f"{caller.database}.{collection}"
+    admitted, namespace = _login_of(caller.client).admitted, f"{caller.database}.{name}"
     if namespace not in admitted:
-        await require_read(caller, [collection])
+        await require_read(caller, await members(caller, name))
         if len(admitted) >= _MAX_REMEMBERED:
             admitted.clear()
         admitted.add(namespace)
@@ -59,6 +59,13 @@ async def require_read(caller: Caller, collections: Sequence[str]) -> None:
         # Explained, because running it on a view could cost as much as reading the whole view.
         read = {"aggregate": first, "pipeline": [{"$match": NEVER}, *unions], "cursor": {}}
         await caller.ask({"explain": read, "verbosity": "queryPlanner"})
+
+
+async def require_all(caller: Caller, collections: Sequence[str]) -> None:
+    """`require_read`, where MongoDB also sees a read of one of the collections on the client's connection."""
+    # Nobody logged in may read either everything or nothing.
+    if len(collections) > 1 and await users_of(caller):
+        await require_read(caller, collections)
 
 
 async def require_login(caller: Caller) -> None:

@@ -54,10 +54,7 @@ async def execute(read: Read, trace: Trace) -> bytes:
 
 
 async def prepare(read: Read, trace: Trace, *, thorough: bool = False) -> Prepared:
-    if read.is_virtual:
-        await access.require_read(read.caller, await read.services.members(read.caller, read.collection))
-    else:
-        await access.admit(read.caller, read.collection)
+    await access.admit(read.caller, read.collection, read.services.members)
     known = _ignorance(read)
     if (wait := _patience(read, thorough)) is not None:
         known = await knowledge.within(read.services, read.caller, read.collection, wait, known)
@@ -121,6 +118,7 @@ async def _run(read: Read, prepared: Prepared, trace: Trace) -> bytes:
                     raise
         if plan.branches:
             trace.plan = "direct"
+        await access.require_all(read.caller, prepared.collections)
         if read.name not in plan.direct and not read.is_ordinary:
             await rehearse(read, prepared.collections[0])
         return await read.run(plan.direct | known.read_concern)

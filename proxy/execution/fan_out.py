@@ -39,7 +39,7 @@ async def fan_out(read: Read, plan: Plan, known: Knowledge, collections: Sequenc
     """A plan without branches goes whole to one of the preferred members."""
     caller, services = read.caller, read.services
     times = times_of(await rehearse(read, collections[0]))
-    await access.require_read(caller, collections[1:])
+    await access.require_all(caller, collections)
     commands = [for_pool(caller, command, known) for command in plan.branches or [plan.direct]]
     members = random.sample(known.members, len(known.members)) or [caller.client.address]
     counters["fan_outs"] += 1

@@ -166,12 +166,12 @@ class Read(ABC):
         """The command in its own form."""
         return self.command | {self.name: part.collection, self.filter_field: part.filter} | part.options
 
-    def pipeline(self, parts: Sequence[Part], stages: Sequence[Stage]) -> Command:
-        """An aggregation of the parts' documents."""
+    def pipeline(self, parts: Sequence[Part], stages: Sequence[Stage], each: Sequence[Stage] = ()) -> Command:
+        """An aggregation of the parts' documents. `each` is for every part alone, and `stages` for their union."""
         first, *others = parts
-        matching: list[Stage] = [{"$match": first.filter}] if first.filter else []
+        matching: list[Stage] = [{"$match": first.filter}, *each] if first.filter else [*each]
         matching += [
-            {"$unionWith": {"coll": part.collection, "pipeline": [{"$match": part.filter}]}} for part in others
+            {"$unionWith": {"coll": part.collection, "pipeline": [{"$match": part.filter}, *each]}} for part in others
         ]
         kept = fields_of(self.command, "collation", "hint", "let", "allowDiskUse", "comment")
         return {"aggregate": first.collection, "pipeline": [*matching, *stages], "cursor": {}} | kept | first.options

@@ -29,7 +29,7 @@ def encoded(documents):
 def test_random_documents_are_covered_however_they_arrive(kind, cramped, monkeypatch):
     if cramped:
         monkeypatch.setattr(paths, "MAX_KEYS", 3)
-        monkeypatch.setattr(paths, "MAX_PATH_PREFIXES", 2)
+        monkeypatch.setattr(paths, "_PREFIXES_WHEN_TIGHT", 2)
     for seed in range(120):
         chance = random.Random(seed)
         batches = [[random_document(chance) for _ in range(chance.choice([0, 1, 3, 40]))] for _ in range(3)]

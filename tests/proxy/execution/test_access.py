@@ -120,6 +120,18 @@ def test_a_revoked_role_counts_at_once(server, proxy):
         assert_denied(hr.command, command)
 
 
+@pytest.mark.parametrize("plan", ["direct", "fanout"])
+def test_losing_a_skipped_collection_of_a_set_counts_at_once(server, start_proxy, plan):
+    user = f"demoted_{plan}"
+    server.client.hr.command("createUser", user, pwd=PASSWORD, roles=["read", "people_only"])
+    proxy = start_proxy(server, RULES, *OPTIONS, "--plan", plan)
+    hr = proxy.connect(username=user, password=PASSWORD, authSource="hr", maxPoolSize=1).hr
+    assert explained(hr.all, ANN)["partitions"]["skipped"] == ["pay"]
+    server.client.hr.command("revokeRolesFromUser", user, roles=["read"])
+    for command in reads("all"):
+        assert_denied(hr.command, command)
+
+
 @pytest.mark.parametrize("account", [(), ("stranger", PASSWORD)])
 def test_without_a_useful_upstream_account_reads_go_direct(server, start_proxy, account):
     hr = login(start_proxy(server.uri_for(*account, authSource="hr"), RULES, *OPTIONS), "reader")
