@@ -7,9 +7,9 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Final
 
-SCAN: Final = 0.6e-6
+SCAN: Final = 0.5e-6
 """To step over one document of a collection scan."""
-FETCH: Final = 1.3e-6
+FETCH: Final = 1.8e-6
 """To reach one document through an index."""
 PATH_TEST: Final = 0.2e-6
 BRANCH: Final = 1.0e-3
