@@ -22,7 +22,7 @@ from tests.support.cli import Proxy, run_cli
 
 SUMMARY_KINDS = ("depth", "label", "path", "prefix")
 _PROXIED = ("plain", "split", "indexed")
-_MOST_REWRITINGS = 2_000
+_MOST_REWRITINGS = 3_000
 """A longer union takes minutes, and is left out of the ablation."""
 
 

@@ -21,7 +21,7 @@ _CLIENTS = 64
 
 
 def measure(uri: str, client: MongoClient, folder: Path, documents: int, rounds: int) -> dict[str, dict[str, float]]:
-    """Each entry has a `direct` and a `proxy` figure."""
+    """Each entry has a figure, and the one that it is compared with."""
     direct = client.overhead.people
     insert(direct, ({"_id": n, "phone": n, "name": f"person {n}", "notes": "x" * 400} for n in range(documents)))
     client.admin.command("fsync")
@@ -38,15 +38,16 @@ def measure(uri: str, client: MongoClient, folder: Path, documents: int, rounds:
                 crowd[side].append(asyncio.run(_crowd(address, documents)))
         rows[f"find_one, {_CLIENTS} clients, median (ms)"] = {s: statistics.median(t) for s, t in crowd.items()}
         bulk = {"direct": partial(_drain, direct, {}), "proxy": partial(_drain, through, {})}
-        rows["bulk read (ms)"] = race(bulk, documents, rounds)
+        rows["bulk read (ms)"] = race(bulk, documents, 3 * rounds)
         drains = {
             "direct": partial(_drain, direct, {"phone": {"$gte": 0}}),
             "proxy": partial(_drain, merged, {"contact": {"$gte": 0}}, comment="reasoning"),
         }
-        rows["merged cursor (ms)"] = race(drains, documents, rounds)
-        peaks = [_peak_megabytes(merging, partial(_drain, merged, {"contact": {"$lt": n}}, comment="reasoning"))
-                 for n in (documents // 4, documents)]  # fmt: skip
-        rows["proxy memory draining a quarter, and all (MB)"] = dict(zip(sides, peaks, strict=True))
+        rows["merged cursor (ms)"] = race(drains, documents, 3 * rounds)
+        rows["proxy memory, draining a quarter and then all (MB)"] = {
+            share: _peak_megabytes(merging, partial(_drain, merged, {"contact": {"$lt": end}}, comment="reasoning"))
+            for share, end in [("quarter", documents // 4), ("all", documents)]
+        }
     return rows
 
 

@@ -65,8 +65,9 @@ def tables(results: dict) -> Iterator[str]:
     if results["clingo"]:
         yield _by_workload("clingo, one copy", results["clingo"])
     if results["overhead"]:
-        rows = ([name, *row.values(), row["proxy"] / row["direct"]] for name, row in results["overhead"].items())
-        yield _table([["overhead", "direct", "proxy", "ratio"], *rows])
+        pairs = {name: row.values() for name, row in results["overhead"].items()}
+        rows = ([name, base, ours, ours / base] for name, (base, ours) in pairs.items())
+        yield _table([["overhead", "base", "proxy", "ratio"], *rows])
 
 
 def plot(results: dict, path: Path) -> None:

@@ -4,7 +4,8 @@ import statistics
 import time
 from collections.abc import Callable
 
-_SLOW_SECONDS = 1.0
+_SLOW_SECONDS = 2.0
+"""A contender that takes longer is timed once."""
 
 
 def race(contenders: dict[str, Callable[[], object]], expected: object, rounds: int) -> dict[str, float]:
