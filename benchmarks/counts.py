@@ -9,6 +9,7 @@ from os import cpu_count
 from pathlib import Path
 
 from pymongo import MongoClient
+from pymongo.collection import Collection
 
 from benchmarks import baselines
 from benchmarks.baselines import count, count_partitions
@@ -38,7 +39,10 @@ class Bench:
         for document in workload.documents:
             shapes[shape_of(document, 2)].append(document)
         self.shapes = {f"split_{number}": documents for number, documents in enumerate(shapes.values())}
-        self.shape_summaries = {name: summarize(documents) for name, documents in self.shapes.items()}
+        self.shape_summaries = {
+            kind: {name: summarize(documents, kind) for name, documents in self.shapes.items()}
+            for kind in ("path", "prefix")
+        }
 
     def load(self) -> None:
         shape_names = {document["_id"]: name for name, documents in self.shapes.items() for document in documents}
@@ -71,11 +75,10 @@ class Bench:
 
     def _row(self, query: KnownQuery, through, threads, rounds: int, ablation: bool) -> dict:
         union, rewritings = baselines.union(self.rewriter, query.filter, self.summaries["path"])
-        unions = {name: baselines.union(self.rewriter, query.filter, s)[0] for name, s in self.shape_summaries.items()}
-        parts = [(self.database[name], filter) for name, filter in unions.items() if filter is not None]
-        parts.sort(key=lambda part: -len(self.shapes[part[0].name]))
+        parts = self._parts(query, "prefix")
         contenders = {
             "A": partial(count, self.database.plain, union),
+            "B, path": partial(count_partitions, self._parts(query, "path"), threads),
             "B": partial(count_partitions, parts, threads),
             **{name: partial(count, through[name], query.filter, comment="reasoning") for name in _PROXIED},
         }
@@ -85,6 +88,13 @@ class Bench:
             times |= race(others, query.count * self.copies, 1)
         about = {"query": query.name, "rewritings": rewritings, "names a value": query.names_a_value}
         return about | times | self._rewriting_times(query)
+
+    def _parts(self, query: KnownQuery, kind: str) -> list[tuple[Collection, dict]]:
+        """A union for each collection that can match, the largest first."""
+        summaries = self.shape_summaries[kind]
+        unions = {name: baselines.union(self.rewriter, query.filter, summary)[0] for name, summary in summaries.items()}
+        parts = [(self.database[name], filter) for name, filter in unions.items() if filter is not None]
+        return sorted(parts, key=lambda part: -len(self.shapes[part[0].name]))
 
     def _other_summaries(self, query: KnownQuery) -> dict:
         found = {}

@@ -17,8 +17,8 @@ def _table(rows: Iterable[list]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *body]) + "\n"
 
 
-def _speed_ups(rows: list[dict], ours: str) -> list[float]:
-    return [row[_COMPARISONS[ours]] / row[ours] for row in rows]
+def _speed_ups(rows: list[dict], ours: str, theirs: str | None = None) -> list[float]:
+    return [row[theirs or _COMPARISONS[ours]] / row[ours] for row in rows]
 
 
 def _mean(values: list[float], unit: str = "") -> str:
@@ -27,21 +27,22 @@ def _mean(values: list[float], unit: str = "") -> str:
 
 def _summary(rows: list[dict]) -> dict[str, object]:
     many = [row for row in rows if row["rewritings"] >= _MANY_REWRITINGS]
+    valued = [row for row in rows if row["names a value"]]
     return {
         "no set-up, against A": _mean(_speed_ups(rows, "plain"), "x"),
         f"the same, {_MANY_REWRITINGS} rewritings or more": _mean(_speed_ups(many, "plain"), "x"),
         "the same, worst query": _mean([min(_speed_ups(rows, "plain"))], "x"),
         "separate collections, against B": _mean(_speed_ups(rows, "split"), "x"),
-        "indexed, against B, queries that name a value": _mean(
-            _speed_ups([row for row in rows if row["names a value"]], "indexed"), "x"
-        ),
+        "separate collections, against B without prefixes": _mean(_speed_ups(rows, "split", "B, path"), "x"),
+        "indexed, queries that name a value, against B": _mean(_speed_ups(valued, "indexed"), "x"),
+        "the same, against B without prefixes": _mean(_speed_ups(valued, "indexed", "B, path"), "x"),
         "rewriting, cold, median (ms)": median(row["rewrite, cold"] for row in rows),
         "rewriting, cached, median (ms)": median(row["rewrite, cached"] for row in rows),
     }
 
 
 def _times(rows: list[dict]) -> dict[str, object]:
-    names = ["floor", "A, depth", "A, label", "A", "A, prefix", "B, one thread", "B", *_COMPARISONS]
+    names = ["floor", "A, depth", "A, label", "A", "A, prefix", "B, path", "B, one thread", "B", *_COMPARISONS]
     found = {name: [row[name] for row in rows if name in row] for name in names}
     return {
         name: _mean(times) + (f" ({len(times)} of {len(rows)} queries)" if 0 < len(times) < len(rows) else "")
