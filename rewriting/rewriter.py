@@ -96,6 +96,6 @@ def conjunction(conditions: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
             joined.update(condition)
         else:
             repeated.append(condition)
-    if len(repeated) == 1 and "$and" in repeated[0]:
+    if len(repeated) == 1 and "$and" in repeated[0] and joined.keys().isdisjoint(repeated[0]):
         return joined | dict(repeated[0])
     return joined | {"$and": repeated} if repeated else joined

@@ -155,6 +155,14 @@ def test_partitions_that_cannot_match_are_skipped(database):
     assert ids(people.find({"user": "zoe"}, **FLAG)) == [31, 32, 33, 34]
 
 
+@pytest.mark.parametrize("kinds", [{"$exists": True}, {"$gte": 1}, {"$nin": [1]}])
+def test_a_condition_on_the_partition_key_keeps_partitions_apart(database, kinds, fans_out):
+    people = fill(database, "scratch", [person(number, kind=number % 5) for number in range(60)])
+    # Two conditions on one key need an `$and`, beside the key that the partitions test.
+    plain = {"$and": [{"kind": kinds}, {"kind": {"$lt": 4}}]}
+    assert ids(people.find(plain | ANN, **FLAG)) == ids(people.find(plain | PLAIN_ANN))
+
+
 def test_a_document_that_moves_under_an_open_cursor_comes_once(database, fans_out):
     people = fill(database, "scratch", [person(number, "ann", pad="x" * 20_000) for number in range(1500)])
     cursor = people.find(ANN, batch_size=2, **FLAG)
