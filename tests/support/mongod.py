@@ -33,6 +33,8 @@ class Mongod:
         self._arguments += ["--wiredTigerCacheSizeGB", "0.5", "--setParameter", "enableTestCommands=1"]
         self._arguments += ["--setParameter", "diagnosticDataCollectionEnabled=false"]
         self._arguments += ["--setParameter", "shutdownTimeoutMillisForSignaledShutdown=0"]
+        # From 7.0 on, MongoDB admits only a few reads at once, and tests stall dozens on purpose.
+        self._arguments += ["--setParameter", "wiredTigerConcurrentReadTransactions=128"]
         if replica_set:
             self._arguments += ["--replSet", replica_set, "--oplogSize", "256"]
         if auth:

@@ -41,7 +41,6 @@ def test_every_form_of_hello_is_patched(proxy, mongod, wire, name, value):
     hello = {name: value}
     for message, opcode in [
         (query(hello), OP_REPLY),
-        (query({"$query": hello, "$readPreference": {"mode": "nearest"}}), OP_REPLY),
         (msg(body(hello)), OP_MSG),
         (msg(body(hello), flags=CHECKSUM), OP_MSG),
         (compressed(msg(body(hello)), "zlib"), OP_MSG),
@@ -50,6 +49,18 @@ def test_every_form_of_hello_is_patched(proxy, mongod, wire, name, value):
         assert (reply.opcode, reply.response_to, reply.body["setName"]) == (opcode, 7, "solo")
         assert (reply.body["hosts"], reply.body["me"], reply.body["primary"]) == ([address], address, address)
         assert mongod.host not in repr(reply.body)
+
+
+def test_a_wrapped_hello_is_patched_unless_mongodb_refuses_it(proxy, mongod, wire):
+    wrapped = query({"$query": {"isMaster": 1}, "$readPreference": {"mode": "nearest"}})
+    with RawConnection(mongod.port) as connection:
+        direct = connection.ask(wrapped).body
+    reply = wire.ask(wrapped).body
+    if direct["ok"]:
+        assert reply["hosts"] == [f"127.0.0.1:{proxy.port}"]
+    else:
+        assert (reply["code"], reply["errmsg"]) == (direct["code"], direct["errmsg"])
+    assert mongod.host not in repr(reply)
 
 
 def test_each_streamed_hello_is_patched_and_answers_the_one_before(proxy, wire):
