@@ -32,14 +32,14 @@ _POLL_SECONDS = 0.05
 
 
 def find_mongod() -> Path:
-    if on_path := shutil.which("mongod"):
-        return Path(on_path)
+    if installed := shutil.which("mongod") or shutil.which("mongod", path=Path(sys.executable).parent):
+        return Path(installed)
     try:
         return Path(str(importlib.metadata.distribution(_WHEEL).locate_file(_PATH_IN_WHEEL)))
     except importlib.metadata.PackageNotFoundError:
         raise UserError(
-            "no mongod was found: give --upstream URI, put mongod on PATH, or install the `embedded` extra "
-            "(Linux x86-64 only)"
+            "no mongod was found: give --upstream URI, put mongod on PATH (conda-forge's `mongodb` package has one), "
+            "or install the `embedded` extra (Linux x86-64 only)"
         ) from None
 
 

@@ -28,9 +28,10 @@ def test_a_bad_password_is_not_repeated(offline, mongod, command):
 
 
 def test_no_mongod_is_installed(offline):
-    offline.write("sitecustomize.py", "import proxy.embedded\nproxy.embedded._WHEEL = 'not-installed'\n")
+    hidden = "import sys, proxy.embedded\nproxy.embedded._WHEEL = 'not-installed'\nsys.executable = 'nowhere/python'\n"
+    offline.write("sitecustomize.py", hidden)
     result = offline("demo", "--exit", code=1, PATH="", PYTHONPATH=str(offline.folder))
-    assert "no mongod was found: give --upstream URI, put mongod on PATH, or install" in result.stderr
+    assert "no mongod was found: give --upstream URI, put mongod on PATH" in result.stderr
 
 
 def test_a_server_that_is_not_there(offline):

@@ -66,8 +66,16 @@ def test_a_mongod_on_path_comes_first_and_its_failure_is_quoted(tmp_path):
     assert "did not start: libcurl.so.4" in result.stderr
 
 
+def test_a_mongod_beside_python_is_found_without_activating_the_environment(tmp_path, monkeypatch):
+    (tmp_path / "mongod").touch(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path / "elsewhere"))
+    monkeypatch.setattr("sys.executable", str(tmp_path / "python"))
+    assert find_mongod() == tmp_path / "mongod"
+
+
 def test_without_any_mongod_the_ways_to_get_one_are_named(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setattr("sys.executable", str(tmp_path / "python"))
     monkeypatch.setattr("sys.path", [])
     with pytest.raises(UserError, match=r"--upstream.*PATH.*embedded"):
         find_mongod()
