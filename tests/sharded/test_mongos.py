@@ -3,7 +3,7 @@ from collections import Counter
 import pytest
 
 from tests.end_to_end.test_against_chase import Proxied
-from tests.oracle.worlds import World
+from tests.oracle.worlds import World, assert_meaningful
 from tests.support.people import ANN, FLAG, PLAIN_ANN, RULES, ids, person
 
 
@@ -71,7 +71,7 @@ def test_a_set_of_collections_is_read_as_one(cluster, proxy):
 
 
 def test_random_rules_agree_with_the_chase(cluster, start_proxy, database_name):
-    worlds, tally = {f"c{seed}": World(seed) for seed in range(1000, 1012)}, Counter()
+    worlds, tally = {f"c{seed}": World(seed) for seed in range(1000, 1060)}, Counter()
     for name, world in worlds.items():
         collection = cluster.client[database_name][name]
         cluster.spread(collection, "_id", world.documents[len(world.documents) // 2]["_id"])
@@ -80,4 +80,4 @@ def test_random_rules_agree_with_the_chase(cluster, start_proxy, database_name):
     database = start_proxy(cluster, rules).connect()[database_name]
     for name, world in worlds.items():
         world.check(Proxied(database[name]), tally)
-    assert tally["inferred"] > tally["cases"] / 5
+    assert_meaningful(tally)

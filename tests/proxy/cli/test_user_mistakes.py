@@ -31,7 +31,8 @@ def test_no_mongod_is_installed(offline):
     hidden = "import sys, proxy.embedded\nproxy.embedded._WHEEL = 'not-installed'\nsys.executable = 'nowhere/python'\n"
     offline.write("sitecustomize.py", hidden)
     result = offline("demo", "--exit", code=1, PATH="", PYTHONPATH=str(offline.folder))
-    assert "no mongod was found: give --upstream URI, put mongod on PATH" in result.stderr
+    ways = "give --upstream URI, put mongod on PATH (conda-forge's `mongodb` package has one), or install"
+    assert f"no mongod was found: {ways}" in result.stderr
 
 
 def test_a_server_that_is_not_there(offline):

@@ -76,10 +76,11 @@ def test_inferred_keys_in_projection_sort_distinct_and_pipelines(either):
 
 
 def test_a_find_that_became_an_aggregation_keeps_its_batching(mongod, people):
+    people.database.command("mongoreason", "refresh", collection="people")  # The first scan has a cursor of its own.
     command = {"find": "people", "filter": ANN, "projection": {"user": 1}, "batchSize": 2, **FLAG}
     cursor = people.database.command(command | {"singleBatch": True})["cursor"]
     assert (len(cursor["firstBatch"]), cursor["id"]) == (2, 0)
-    wait_until(lambda: not open_cursors(mongod, people.database.name), "MongoDB's cursors to close")
+    assert not open_cursors(mongod, people.database.name)
     assert len(list(people.find(ANN, {"user": 1}, batch_size=2, **FLAG))) == 9
     assert outcome(people.database, command | {"what": 1}) == 40415
     with pytest.raises(OperationFailure, match="showRecordId cannot go with"):

@@ -39,28 +39,26 @@ def wire(proxy):
 @pytest.mark.parametrize("value", [1, True, 1.0, "yes"])
 def test_every_form_of_hello_is_patched(proxy, mongod, wire, name, value):
     hello = {name: value}
-    for message, opcode in [
+    forms = [
         (query(hello), OP_REPLY),
         (msg(body(hello)), OP_MSG),
         (msg(body(hello), flags=CHECKSUM), OP_MSG),
         (compressed(msg(body(hello)), "zlib"), OP_MSG),
-    ]:
+    ]
+    wrapped = query({"$query": hello, "$readPreference": {"mode": "nearest"}})
+    with RawConnection(mongod.port) as connection:
+        direct = connection.ask(wrapped).body
+    if direct["ok"]:
+        forms.append((wrapped, OP_REPLY))
+    else:  # MongoDB 8.0 no longer takes this form.
+        refusal = wire.ask(wrapped).body
+        assert (refusal["code"], refusal["errmsg"]) == (direct["code"], direct["errmsg"])
+        assert mongod.host not in repr(refusal)
+    for message, opcode in forms:
         reply, address = wire.ask(message), f"127.0.0.1:{proxy.port}"
         assert (reply.opcode, reply.response_to, reply.body["setName"]) == (opcode, 7, "solo")
         assert (reply.body["hosts"], reply.body["me"], reply.body["primary"]) == ([address], address, address)
         assert mongod.host not in repr(reply.body)
-
-
-def test_a_wrapped_hello_is_patched_unless_mongodb_refuses_it(proxy, mongod, wire):
-    wrapped = query({"$query": {"isMaster": 1}, "$readPreference": {"mode": "nearest"}})
-    with RawConnection(mongod.port) as connection:
-        direct = connection.ask(wrapped).body
-    reply = wire.ask(wrapped).body
-    if direct["ok"]:
-        assert reply["hosts"] == [f"127.0.0.1:{proxy.port}"]
-    else:
-        assert (reply["code"], reply["errmsg"]) == (direct["code"], direct["errmsg"])
-    assert mongod.host not in repr(reply)
 
 
 def test_each_streamed_hello_is_patched_and_answers_the_one_before(proxy, wire):
