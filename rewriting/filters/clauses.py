@@ -44,6 +44,7 @@ def spacer(number: int = 1) -> dict[str, Any]:
 
 
 def test(path: str, condition: dict[str, Any], chance: float) -> Clause:
+    assert path, "a filter cannot test the node that it starts from"
     return Clause({path: condition}, 1.0, chance, 1.0, path)
 
 

@@ -94,7 +94,7 @@ class _Writer:
             return self._some(site, goal)
         except _NeedsExpression:
             exact = Clause({"$expr": ExpressionWriter(self._budget).holds(goal, "$$ROOT")}, 5.0 * goal.size)
-            implied = _implied(goal, first=True)
+            implied = goals.assuming(_implied(goal, first=True), kinds.OBJECT)
             return (
                 exact if implied is goals.TRUE else clauses.both([self.at(site, implied), exact], ordered=self._ordered)
             )

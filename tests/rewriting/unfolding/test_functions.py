@@ -16,6 +16,7 @@ from tests.oracle.evaluate import matches
 from tests.oracle.functions import Calculator
 from tests.oracle.rules import read_rules
 from tests.oracle.worlds import Refused
+from tests.support.library import Library
 
 RULES = """
 {cents: $c} -> {price: divide($c, 100)}
@@ -161,3 +162,15 @@ def test_arguments_from_inside_a_wrapped_subdocument_are_refused(reason):
     things = reason("{o: ?o} -> {w.inner: ?o}\n{inner.a: $a, inner.b: $b} -> {sum: add($a, $b)}", {"o": {"a": 1}})
     with pytest.raises(Refused, match="a function of several variables"):
         things.ids({"w.sum": 1})
+
+
+@pytest.mark.parametrize("summarised", [True, False])
+def test_arguments_that_every_document_has_by_a_rule(collection, summarised):
+    rules = "{} -> {fee: 1}\n{} -> {net: 10}\n{net: $n, fee: $f} -> {gross: add($n, $f)}"
+    documents = [{"_id": 0}, {"_id": 1, "net": 20}, {"_id": 2, "fee": 5, "order": {"net": 20}}]
+    collection.insert_many(documents)
+    things = Library(collection, rules, Target(summarize(documents) if summarised else None))
+    assert things.ids({"gross": 11}) == [0, 1, 2]
+    assert things.ids({"gross": 21}) == [1]
+    assert things.ids({"gross": {"$ne": 15}}) == [0, 1]
+    assert things.ids({"order.gross": 21}) == [2]
