@@ -15,6 +15,7 @@ from proxy.wire.request import DECODED, RAW
 DOCUMENT: Final = 0x03
 ARRAY: Final = 0x04
 UNDEFINED: Final = 0x06
+NULL: Final = 0x0A
 _REGEX: Final = 0x0B
 
 FIXED_SIZE: Final = {1: 8, 6: 0, 7: 12, 8: 1, 9: 8, 10: 0, 16: 4, 17: 8, 18: 8, 19: 16, 0x7F: 0, 0xFF: 0}

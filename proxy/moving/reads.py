@@ -1,12 +1,10 @@
 """Answering `find`, `count`, `distinct`, `aggregate` and `explain` as the twin would. Cursors stay in MongoDB."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any, Final
 
 import bson
 
-from proxy.base.errors import CommandError
 from proxy.mongo import raw
 from proxy.mongo.caller import SESSION_FIELDS, Caller, Command, document_at, whole_number
 from proxy.mongo.replies import Page, success, without_cursor
@@ -15,7 +13,7 @@ from proxy.moving.directory import Directory
 from proxy.moving.quick.counts import count_documents
 from proxy.moving.quick.reads import QuickReads
 from proxy.moving.sorting import SortedReads
-from proxy.moving.translation import CANNOT_WALK, FILTER_FIELDS, TwinRead, as_stages, as_stored
+from proxy.moving.translation import FILTER_FIELDS, TwinRead, as_stages, as_stored
 from rewriting import Rules
 from rewriting.base.errors import Unsupported
 from rewriting.moves.conditions import NEVER
@@ -117,16 +115,14 @@ class TwinReads:
         sent: list[Command] | None,
     ) -> bytes:
         name, collection = next(iter(command.items()))
-        try:
+
+        async def run(translator: Translator) -> Any:
             reply = None
             if stored and read.may_walk and sent is None:
                 reply = await self._sorted.shortcut(caller, read, stored, translator)
-            reply = reply or await _run(caller, read.sent(collection, stored, translator), sent)
-        except CommandError as error:
-            writes = any("$merge" in stage for stage in read.stages)
-            if error.code != CANNOT_WALK or not translator.may_walk or writes:
-                raise
-            reply = await _run(caller, read.sent(collection, stored, replace(translator, may_walk=False)), sent)
+            return reply or await _run(caller, read.sent(collection, stored, translator), sent)
+
+        reply = await read.walked_or_sorted(translator, run)
         if caller.name == "explain" or name == "aggregate" or (name == "find" and not command.get("singleBatch")):
             return raw.bytes_of(reply)
         page = Page.of(reply)

@@ -1,9 +1,10 @@
 """From a read of the twin to the command that gives its answer from stored documents. No I/O."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Final
+from typing import Any, Final, TypeVar
 
+from proxy.base.errors import CommandError
 from proxy.mongo.caller import Command, document_at, fields_of, whole_number
 from proxy.moving import special_indexes
 from rewriting.base.errors import Unsupported
@@ -17,10 +18,10 @@ from rewriting.moves.reads.stored import StoredCollection
 from rewriting.results.find import find_as_stages, showing, sort_direction
 from rewriting.results.matching import DISTANCE, matching_stage
 
-CANNOT_WALK: Final = 3994302
-"""MongoDB's planner can fail so on a walk's `$expr` bound, once the index is multikey. The read must then sort."""
 FILTER_FIELDS: Final = {"find": "filter", "count": "query", "distinct": "query"}
+Result = TypeVar("Result")
 
+_CANNOT_WALK: Final = 3994302
 _KEPT: Final = ("collation", "let", "allowDiskUse", "comment")
 
 
@@ -44,6 +45,16 @@ class TwinRead:
             pipeline[place:place] = self.noting
         view = {"collation": stored.collation} if stored and stored.collation else {}
         return {"aggregate": stored.name if stored else collection, "pipeline": pipeline, **self.options, **view}
+
+    async def walked_or_sorted(self, translator: Translator, run: Callable[[Translator], Awaitable[Result]]) -> Result:
+        """MongoDB's planner can fail on a walk's `$expr` bound once the index is multikey. The read must then sort."""
+        try:
+            return await run(translator)
+        except CommandError as error:
+            writes = any("$merge" in stage for stage in self.stages)
+            if error.code != _CANNOT_WALK or not translator.may_walk or writes:
+                raise
+        return await run(replace(translator, may_walk=False))
 
 
 def as_stored(name: str, command: Command, stored: StoredCollection) -> Command | None:

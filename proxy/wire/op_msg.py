@@ -22,7 +22,6 @@ _OUTLINE = struct.Struct("<i8xiIB")
 """Length, opcode, flags, and the kind of the first section."""
 _LONE_BODY = struct.Struct("<16xIBi")
 """Flags, and the kind and length of the first section."""
-_OPENING = struct.Struct("<iiiiIB")
 _FIRST_KEY = _OUTLINE.size + INT32.size + 1
 
 
@@ -37,10 +36,8 @@ def ordinary_command(data: bytes) -> str | None:
 def encode(
     body: bytes, request_id: int, response_to: int = 0, flags: int = 0, sequences: RawSequences | None = None
 ) -> bytes:
-    if not sequences:
-        return _OPENING.pack(_OPENING.size + len(body), request_id, response_to, OP_MSG, flags, _BODY) + body
     sections = [bytes([_BODY]), body]
-    for field, documents in sequences.items():
+    for field, documents in (sequences or {}).items():
         name = field.encode() + b"\0"
         sections += [
             bytes([_SEQUENCE]),

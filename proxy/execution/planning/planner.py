@@ -1,5 +1,6 @@
 """From a read and what is known of its documents to the commands that answer it. No I/O, so it can run in a thread."""
 
+import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -37,6 +38,8 @@ class Plan:
     """The partitions in which nothing can match."""
     free: Sequence[Mapping[str, Any]] | None = None
     """The reasoned conditions whose constants it only passes on. None if any constant may have shaped it."""
+    fetched: float = math.inf
+    """About how many documents it finds, if it is a look-up that needs no summary."""
 
     @property
     def seconds(self) -> float:
@@ -67,7 +70,8 @@ def lookup_plan(read: Read, last: Coverage, estimates: Estimates, most_fetched: 
     if whole.filter is None or not whole.anchored:
         return None
     parts = [Part(read.collection, whole.filter)]
-    return Plan("direct", parts, target, read.direct(parts, target), free=_if_all_equalities(read, target))
+    free = _if_all_equalities(read, target)
+    return Plan("direct", parts, target, read.direct(parts, target), free=free, fetched=whole.fetched)
 
 
 def _if_all_equalities(read: Read, target: Target) -> list[Mapping[str, Any]] | None:

@@ -102,8 +102,7 @@ class Preparer:
         if last and estimates and (plan := self._lookup(read, last, estimates, most_fetched)):
             trace.end_phase("rewriting")
             lookup = Prepared(plan, known, [read.collection], "indexes serve every stored path of a condition")
-            is_simple = plan.free is not None or most_fetched <= costs.WORTH_PRUNING
-            if is_simple or self._lookup(read, last, estimates, costs.WORTH_PRUNING):
+            if plan.free is not None or plan.fetched <= costs.WORTH_PRUNING:
                 return self._keep(read, last, lookup)
         if presume and may_read_snapshot(read) and not known.members:
             with suppress(RewritingError):  # A current summary may not cause it.

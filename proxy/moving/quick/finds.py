@@ -11,7 +11,7 @@ from typing import Any, Final
 from proxy.mongo import raw
 from proxy.mongo.caller import Command
 from proxy.moving.quick.ordering import SortOrder
-from proxy.moving.quick.renaming import Fields, Renamer, Unusual, document_of, fields_of, only_renames
+from proxy.moving.quick.renaming import Fields, Renamer, Unusual, document_of, element_at, fields_of, only_renames
 from rewriting.filters.indexes import SORT, serves
 from rewriting.language.move_syntax import Path
 from rewriting.moves.conditions import Filter, PathTest, every, operators_of
@@ -24,8 +24,7 @@ from rewriting.moves.sources import Sources
 MOST_DOCUMENTS: Final = 500
 _MOST_SORTED: Final = 100
 """How many matches are sorted here, rather than found in order by a walk."""
-_NULL: Final = b"\x0a"
-_NO_VALUE: Final = (_NULL[0], raw.UNDEFINED)
+_NO_VALUE: Final = (raw.NULL, raw.UNDEFINED)
 
 
 @dataclass(frozen=True)
@@ -138,19 +137,11 @@ class QuickFind:
 
     def _holding(self, documents: Sequence[bytes], place: Path) -> Iterator[Fields]:
         """Up to the first that has no value at the place, where a descending walk has run out of them."""
-        top, *below = map(str.encode, place)
+        path = tuple(map(str.encode, place))
         for document in documents:
-            fields = fields_of(document)
-            element = fields.get(top, _NULL)
-            for name in below:
-                if element[0] == raw.ARRAY:
-                    break
-                is_document = element[0] == raw.DOCUMENT
-                element = fields_of(element[element.index(0) + 1 :]).get(name, _NULL) if is_document else _NULL
-            if element[0] in _NO_VALUE:
+            element = element_at(fields := fields_of(document), path)
+            if element is None or element[0] in _NO_VALUE:
                 return
-            if element[0] == raw.ARRAY:
-                raise Unusual
             self.renamer.rename(fields)
             yield fields
 

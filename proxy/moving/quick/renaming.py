@@ -13,8 +13,7 @@ from rewriting.logic import kinds
 Fields = dict[bytes, bytes]
 """A document's encoded elements, by name."""
 
-_NULL: Final = 0x0A
-_NOT_SCALAR: Final = (raw.DOCUMENT, raw.ARRAY, raw.UNDEFINED, _NULL)
+_NOT_SCALAR: Final = (raw.DOCUMENT, raw.ARRAY, raw.UNDEFINED, raw.NULL)
 _LENGTH_AT: Final = INT32.unpack_from
 _SIZES: Final = [
     -1 - raw.BEYOND_LENGTH[kind]
@@ -85,8 +84,17 @@ def fields_of(document: bytes) -> Fields:
 
 
 def document_of(fields: Fields) -> bytes:
-    content = b"".join(fields.values())
-    return INT32.pack(len(content) + 5) + content + b"\0"
+    return raw.enclose(b"".join(fields.values()))
+
+
+def element_at(fields: Fields, path: tuple[bytes, ...]) -> bytes | None:
+    """Raises `Unusual` for an array, there or on the way."""
+    element = fields.get(path[0])
+    if element is not None and element[0] == raw.ARRAY:
+        raise Unusual
+    if element is None or len(path) == 1:
+        return element
+    return element_at(fields_of(element[len(path[0]) + 2 :]), path[1:]) if element[0] == raw.DOCUMENT else None
 
 
 def value_of(element: bytes, name: bytes) -> bytes:
@@ -121,7 +129,7 @@ def _put(fields: Fields, path: tuple[bytes, ...], value: bytes) -> None:
         inner = fields_of(there[len(name) + 2 :]) if there else {}
         _put(inner, path[1:], value)
         fields[name] = b"%c%b\0%b" % (raw.DOCUMENT, name, document_of(inner))
-    elif there is None or there[0] == _NULL:
+    elif there is None or there[0] == raw.NULL:
         fields[name] = b"%c%b\0%b" % (value[0], name, value[1:])
-    elif there[0] == raw.UNDEFINED or (value[0] != _NULL and value_of(there, name) != value):
+    elif there[0] == raw.UNDEFINED or (value[0] != raw.NULL and value_of(there, name) != value):
         raise Unusual

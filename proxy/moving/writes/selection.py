@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Final
 
-from proxy.base.errors import Code, CommandError
+from proxy.base.errors import Code
 from proxy.mongo import raw
 from proxy.mongo.caller import Caller, Command, fields_of
-from proxy.moving.translation import CANNOT_WALK, TwinRead, as_stages, as_stored
+from proxy.moving.translation import TwinRead, as_stages, as_stored
 from proxy.moving.writes.statements import MODIFY, WriteFailed, WriteOutcome, WriteStatement
 from proxy.moving.writes.steps import WriteSteps
 from rewriting.moves.conditions import ALWAYS, NO_DOCUMENT, Filter, every, none
@@ -156,13 +156,10 @@ class WriteSelection:
         }
 
     async def _read_stages(self, read: TwinRead) -> list[bytes]:
-        if not self.steps.in_transaction:
-            try:
-                return await self._read(read.sent(self.stored.name, self.stored, Translator(no_others, True)))
-            except CommandError as error:
-                if error.code != CANNOT_WALK:
-                    raise
-        return await self._read(read.sent(self.stored.name, self.stored, Translator(no_others, False)))
+        return await read.walked_or_sorted(
+            Translator(no_others, may_walk=not self.steps.in_transaction),
+            lambda translator: self._read(read.sent(self.stored.name, self.stored, translator)),
+        )
 
     async def _read(self, command: Command) -> list[bytes]:
         caller = Caller(self.steps, {self.statement.kind: 1, **self.steps.reader(self.statement.database)})

@@ -167,8 +167,9 @@ class Pair:
         ours = ask(self._ours, read.command)
         try:
             return check_read(read, ours, lambda each: ask(self._twin, _without_hints(each)), fold)
-        except Difference:
-            if not any("$sort" in stage for stage in read.command.get("pipeline", ())):
+        except Difference as difference:
+            keys = [key for stage in read.command.get("pipeline", ()) for key in stage.get("$sort", ())]
+            if difference.kind not in ("another order", "another answer") or not any("." in key for key in keys):
                 raise
             return check_read(read, ours, lambda each: ask(self._twin, _sorting_whole(_without_hints(each))), fold)
 
