@@ -32,7 +32,8 @@ async def _one(selection: WriteSelection) -> WriteOutcome | None:
         seen = await selection.sightings(1)
         if not seen:
             return None
-        if (outcome := await selection.send(every([seen[0], selection.unmoved]), fields=None)).n:
+        # The projection and the sort are meant for the current form.
+        if (outcome := await selection.send(every([seen[0], selection.unmoved]), fields=None, sort=None)).n:
             return outcome
     raise too_contended()
 

@@ -15,7 +15,7 @@ SEQUENCES: Final = {"update": "updates", "delete": "deletes", "insert": "documen
 FILTERS: Final = {"update": "q", "delete": "q", MODIFY: "query"}
 
 _DECODED: Final = frozenset({"q", "query", "multi", "limit", "upsert", "hint", "sort", "collation", "remove", "fields"})
-_REWRITTEN: Final = frozenset({"q", "query", "multi", "limit", "upsert", "hint", "fields"})
+_REWRITTEN: Final = frozenset({"q", "query", "multi", "limit", "upsert", "hint", "sort", "fields"})
 _KNOWN: Final = _DECODED | {"u", "c", "update", "new", "arrayFilters"}
 
 

@@ -104,7 +104,7 @@ class Writer:
         if statement.kind == "insert":
             return await steps.own(statement, statement.encoded)
         for element in raw.elements(statement.encoded):
-            if element.key == FILTERS[statement.kind]:
+            if element.key in (FILTERS[statement.kind], "sort", "fields"):
                 raw.require_exact(element.payload)
         reader = Caller(steps, {statement.kind: 1, **steps.reader(statement.database)})
         hint = statement.fields.get("hint") or None

@@ -87,6 +87,16 @@ def test_the_guard_gives_the_positional_operator_no_position(pair):
     assert pair.agree(write) == (1, 1, None)
 
 
+@pytest.mark.parametrize("filter", [{"_id": 7}, {"total": 7}, {"_id": {"$in": [7, 8]}}], ids=str)
+@pytest.mark.parametrize("change", [{"remove": True}, {"update": MORE}], ids=["remove", "update"])
+def test_a_sort_never_sees_the_stored_form(pair, filter, change):
+    """There both keys hold arrays, by which MongoDB cannot sort."""
+    for orders in (pair.stored, pair.twin):
+        orders.update_many({}, {"$set": {"tags": ["a", "b"]}})
+    command = {"findAndModify": "orders", "query": filter, "sort": {"items.qty": 1, "tags": 1, "_id": 1}, **change}
+    assert pair.agree(lambda c: c.database.command(command)["value"]) == order(7) | {"tags": ["a", "b"]}
+
+
 def test_a_document_that_a_conflict_leaves_alone_is_updated(pair):
     left = {"_id": 99, "mail": "old", "email": "new", "amount": "many", "currency": None}
     pair.stored.insert_one(left)
