@@ -9,6 +9,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Final
 
+from rewriting.filters.alternatives import kept_apart
+
 NEVER: Final[dict[str, Any]] = {"_id": {"$in": []}}
 """MongoDB answers it without reading anything."""
 
@@ -66,7 +68,7 @@ def either(clauses: Iterable[Clause]) -> Clause:
         return parts[0] if parts else NOTHING
     if any(part is EVERYTHING for part in parts):
         return EVERYTHING
-    filters = [item for part in parts for item in part.filter.get("$or", (part.filter,))]
+    filters = kept_apart([item for part in parts for item in part.filter.get("$or", (part.filter,))])
     chance = min(1.0, sum(part.chance for part in parts))
     cost = sum(part.cost for part in parts) * (1 - chance / 2)
     return Clause({"$or": filters}, max(cost, 1.0), chance, sum(part.miss for part in parts), None, _size(parts))

@@ -15,6 +15,7 @@ from rewriting.base import limits
 from rewriting.base.caches import Cache
 from rewriting.base.limits import Budget
 from rewriting.filters import anchors, clauses, templates
+from rewriting.filters.alternatives import kept_apart
 from rewriting.filters.factor_goal import factor
 from rewriting.filters.write_filter import write_filter
 from rewriting.logic import constants, goals
@@ -255,7 +256,8 @@ def _with_lookups(written: _Written, parameters: Sequence[Any], target: Target) 
     certain = [] if written.readable else [lookup for lookup in access.certain if [lookup] != lookups]
     shown = [lookup.filter for lookup in certain if not _is_unselective(lookup, access.certain, parameters, target)]
     if lookups and not written.readable:
-        shown.append(lookups[0].filter if len(lookups) == 1 else {"$or": [lookup.filter for lookup in lookups]})
+        branches = kept_apart([lookup.filter for lookup in lookups])
+        shown.append(branches[0] if len(branches) == 1 else {"$or": branches})
     conditions = templates.compile_template(shown)(parameters) if shown else []
     if not (shown and anchors.is_union_of_lookups(written.goal)):
         conditions = [*conditions, written.fill(parameters)]

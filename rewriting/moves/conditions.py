@@ -8,6 +8,7 @@ from typing import Any, Final
 
 from bson import MaxKey, MinKey
 
+from rewriting.filters.alternatives import kept_apart
 from rewriting.language.move_syntax import Path
 from rewriting.logic import kinds, value_tests
 from rewriting.moves.expressions import is_plain
@@ -136,7 +137,7 @@ def some(filters: Iterable[Filter]) -> Filter:
             return ALWAYS
         if filter is not NEVER:
             branches += filter["$or"] if len(filter) == 1 and isinstance(filter.get("$or"), list) else [filter]
-    return NEVER if not branches else branches[0] if len(branches) == 1 else {"$or": branches}
+    return NEVER if not branches else branches[0] if len(branches) == 1 else {"$or": kept_apart(branches)}
 
 
 def none(filters: Iterable[Filter]) -> Filter:

@@ -15,6 +15,7 @@ from proxy.execution import costs
 from proxy.execution.reads import Part, Read
 from proxy.execution.walking.whereabouts import Homes, Whereabouts
 from rewriting.filters import indexes
+from rewriting.filters.alternatives import kept_apart
 from rewriting.filters.clauses import NEVER, spacer
 from rewriting.filters.read_filter import Filter, has_operators, mentions
 from rewriting.filters.sources import KeySource
@@ -169,7 +170,7 @@ class _Walker:
                 parts = [part for each in value if (part := self._at(each, homes)) is not None]
                 if not parts or (key == "$and" and len(parts) < len(value)):
                     return None
-                conditions += parts if key == "$and" or len(parts) == 1 else [{key: parts}]
+                conditions += parts if key == "$and" or len(parts) == 1 else [{key: kept_apart(parts)}]
             elif (path := homes.get(key, key)) is None:
                 return None
             else:
@@ -196,6 +197,7 @@ class _Walker:
         # These tests only ask for something to exist, so an irregular document that passes one matches as well.
         either = list({repr(each): each for each in groups.values()}.values())
         either += [self._listed(known.irregular)] if known.irregular else []
+        either = kept_apart(either)
         local = {} if {} in either else either[0] if len(either) == 1 else {"$or": either} if either else NEVER
         if not known.irregular:
             keys = zip(self._names, known.keys, strict=True)

@@ -76,7 +76,13 @@ class Updater:
         guarded = every([selection.filter, selection.guard])
         if not is_sorted:
             return await selection.send(guarded, hint=selection.hint)
-        first = await selection.ids(1)
+        try:
+            first = await selection.ids(1)
+        except CommandError:
+            # What an earlier attempt wrote may be what the read fails on.
+            if steps.is_retryable and (recorded := await selection.send_to_none()).n:
+                return recorded
+            raise
         return await (selection.send(every([selection.only(first[0]), guarded])) if first else selection.send_to_none())
 
     async def _many(self, selection: WriteSelection) -> WriteOutcome:

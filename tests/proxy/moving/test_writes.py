@@ -211,6 +211,21 @@ def test_a_retry_through_another_proxy_applies_once(pair, other, command):
     assert states[0] == states[1] != list(map(stored, range(60)))
 
 
+@pytest.mark.parametrize("email", ["user2", "nobody"], ids=["updated", "inserted"])
+def test_a_retry_is_answered_though_its_own_write_spoilt_the_sort(pair, email):
+    """MongoDB cannot sort by two keys that both hold arrays."""
+    change = {"$set": {"total": [1, 2], "tags": [3, 4]}}
+    command = {"findAndModify": "orders", "query": {"email": email}, "sort": {"total": 1, "tags": 1}}
+    command |= {"update": change, "upsert": True, "lsid": {"id": Binary.from_uuid(uuid.uuid4())}}
+    with RawConnection(pair.seen.database.client.address[1]) as client:
+        first, again, later = (
+            client.command(command | {"txnNumber": Int64(number)}, pair.seen.database.name) for number in (1, 1, 2)
+        )
+    assert first["lastErrorObject"]["n"] == 1
+    assert (again.get("lastErrorObject"), again.get("value")) == (first["lastErrorObject"], first["value"])
+    assert "parallel arrays" in later["errmsg"]
+
+
 def test_a_driver_retries_when_the_first_step_loses_the_primary(pair, mongod):
     with failing(mongod.client, ["findAndModify"], {"times": 1}, errorCode=189):
         assert counts(pair.seen.update_one({"_id": 7}, MORE)) == (1, 1, None)
