@@ -26,7 +26,7 @@ _SEEDS_PER_JOB = 1_000_000
 @dataclass
 class Tally:
     outcomes: Counter = field(default_factory=Counter)
-    """Of each command: "answered", "empty", "failed" on both sides, "refused", "differing" or "undefined"."""
+    """Of each command: "answered", "empty", "failed" (both), "refused", "differing", "undefined" or "restated"."""
     features: Counter = field(default_factory=Counter)
     """What occurred in the commands that were answered."""
     refusals: Counter = field(default_factory=Counter)
@@ -58,6 +58,8 @@ class Tally:
             found.append(f"most results were empty, failed or refused: {dict(self.outcomes)}")
         if self.outcomes["refused"] > most_refused * self.total:
             found.append(f"too many commands were refused: {dict(self.refusals)}")
+        if self.outcomes["restated"] > 1 + self.total / 5000:
+            found.append(f"{self.outcomes['restated']} reads agreed only with their restated form")
         if missing := [name for name in wanted if not self.features[name]]:
             found.append(f"no answered command had {missing}")
         return found

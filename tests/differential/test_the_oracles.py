@@ -9,6 +9,7 @@ from bson import Int64
 
 from tests.differential.answers import Difference, Read, Refusal, check_read
 from tests.differential.moves.current_form import Migration, Move, Variable
+from tests.differential.moves.restating import restated
 from tests.differential.runner import Tally
 
 WHOLE, SCALAR = Variable("?x"), Variable("$x")
@@ -86,8 +87,28 @@ def test_only_a_refusal_excuses_an_error(code, raised):
         ({"answered": 60, "empty": 40}, True),
         ({"answered": 10, "empty": 90}, False),
         ({"answered": 90, "refused": 10}, False),
+        ({"answered": 9990, "restated": 10}, False),
         ({}, False),
     ],
 )
 def test_a_run_that_proves_little_fails(outcomes, passes):
     assert (Tally(Counter(outcomes)).complaints() == []) == passes
+
+
+def test_a_restated_read_gives_what_the_plain_meaning_does(mongod, database_name):
+    collection = mongod.client[database_name].main
+
+    def answer(pipeline):
+        return list(collection.aggregate(restated({"pipeline": pipeline})["pipeline"]))
+
+    collection.insert_many([{"_id": 1, "a": [{"y": "a"}, 1]}, {"_id": 2, "a": {"y": 0}, "p": [[]]}])
+    find = {"find": collection.name, "sort": {"a.y": 1}, "projection": {"a.y": 1}}
+    assert [each["_id"] for each in collection.database.command(restated(find))["cursor"]["firstBatch"]] == [1, 2]
+    assert [each["_id"] for each in answer([{"$sort": {"a.y": 1}}, {"$project": {"a.y": 1}}])] == [1, 2]
+
+    nested = {"p": {"$elemMatch": {"a.c": None}}}
+    assert answer([{"$match": nested}, {"$group": {"_id": "$_id"}}]) == list(collection.find(nested, {"_id": 1}))
+
+    collection.database.links.insert_many([{"_id": 1, "to": [{"k": None}]}, {"_id": 2, "to": [{}, {"k": 5}]}])
+    graph = {"from": "links", "as": "found", "startWith": None, "connectFromField": "x", "connectToField": "to.k"}
+    assert [len(each["found"]) for each in answer([{"$graphLookup": graph}])] == [2, 2]

@@ -15,6 +15,7 @@ from tests.differential.answers import (
     is_generated,
 )
 from tests.differential.moves.reads import CASELESS, NO_SUCH_INDEX
+from tests.differential.moves.restating import restated
 
 _COUNTS = ("n", "nModified", "nErrors", "nInserted", "nMatched", "nUpserted", "nDeleted")
 _QUICKLY = {"writeConcern": {"w": 1}}
@@ -37,13 +38,6 @@ def _without_hints(command):
         return list(map(_without_hints, command))
     kept = {key: value for key, value in command.items() if key != "hint" or value == NO_SUCH_INDEX}
     return kept | {key: _without_hints(kept[key]) for key in ("updates", "deletes", "ops") if key in kept}
-
-
-def _sorting_whole(command):
-    """MongoDB may project before it sorts, and `[{y: "a"}, 1]` then sorts by `y` as "a", no longer as null."""
-    whole = {"$replaceWith": "$$ROOT"}
-    stages = [each for stage in command["pipeline"] for each in ([stage, whole] if "$sort" in stage else [stage])]
-    return command | {"pipeline": stages}
 
 
 def _documents_of(side):
@@ -168,10 +162,13 @@ class Pair:
         try:
             return check_read(read, ours, lambda each: ask(self._twin, _without_hints(each)), fold)
         except Difference as difference:
-            keys = [key for stage in read.command.get("pipeline", ()) for key in stage.get("$sort", ())]
-            if difference.kind not in ("another order", "another answer") or not any("." in key for key in keys):
+            if difference.kind not in ("another order", "another answer") or restated(read.command) == read.command:
                 raise
-            return check_read(read, ours, lambda each: ask(self._twin, _sorting_whole(_without_hints(each))), fold)
+            try:
+                check_read(read, ours, lambda each: ask(self._twin, restated(_without_hints(each))), fold)
+            except Difference:
+                raise difference from None
+            return "restated"
 
     def _transact(self, transaction):
         outcomes, commit = [], False
