@@ -174,14 +174,14 @@ def _write(program: Program, target: Target, write: Write) -> Expression:
     return attempt(target, None)
 
 
-def landings(goal: Goal, node: SummaryNode, answer: Answer) -> Iterator[tuple[Bind | Invented, SummaryNode]]:
-    """Where an unfolded goal binds an answer."""
+def landings(goal: Goal, node: SummaryNode) -> Iterator[tuple[Bind | Invented, SummaryNode]]:
+    """Where an unfolded goal binds its answers."""
     for atom in goals.atoms(goal):
-        if isinstance(atom, Bind | Invented) and atom.answer == answer:
+        if isinstance(atom, Bind | Invented):
             yield atom, node
         elif isinstance(atom, Nesting) and atom.binds and (reached := _reached(atom, node)) is not None:
             for inner in atom.inner:
-                yield from landings(inner, reached, answer)
+                yield from landings(inner, reached)
 
 
 def landing_only(

@@ -88,7 +88,7 @@ class _Materialiser:
             stored_only = isinstance(goal, Stored) and goal.key == key and isinstance(goal.goal, Bind)
             if goal is goals.FALSE or (stored_only and not node.heads):
                 continue
-            groups = groups_of(goal, node.summary, ANSWER, self._child(node, key), key) if deep else []
+            groups = self._groups(goal, node, key) if deep else []
             if len(groups) > 1 or node.heads:
                 fields[key] = self.key(others, key, deep)
             else:
@@ -133,6 +133,9 @@ class _Materialiser:
     def _members(self, node: _Node, key: str) -> Goal:
         return self._writer.unfold(node.place, goals.edge(key, Bind(ANSWER, None)), node.summary)
 
+    def _groups(self, members: Goal, node: _Node, key: str) -> list[Group]:
+        return groups_of(members, node.summary, ANSWER, self._child(node, key), key, self._writer.budget)
+
     def _keeps_form(self, node: _Node) -> bool:
         return node.keeps_form or self._writer.target.bare
 
@@ -149,7 +152,7 @@ class _Materialiser:
     def _inferred(self, node: _Node, key: str, value: str, selection: Selection) -> Expression:
         writer, keeps = self._writer, self._keeps_form(node)
         goal, own = self._members(node, key), self._child(node, key)
-        groups = groups_of(goal, node.summary, ANSWER, own, key) if selection else [Group(goal, own, node.summary)]
+        groups = self._groups(goal, node, key) if selection else [Group(goal, own, node.summary)]
         names = [writer.variable() for _ in groups]
         lists = {
             name: writer.nodes(group.goal, node.variable, ANSWER)

@@ -1,9 +1,11 @@
 """The members of a key, grouped by what decides which rules apply inside them: their place, and who made them."""
 
+from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass
 
 from rewriting.base.errors import Unsupported
+from rewriting.base.limits import Budget
 from rewriting.language.syntax import Blank, Call, Pattern, Tree, Variable
 from rewriting.logic import kinds
 from rewriting.logic.goals import Answer, Bind, Goal, Invented
@@ -23,12 +25,12 @@ class Group:
     summary: SummaryNode
 
 
-def groups_of(goal: Goal, node: SummaryNode, answer: Answer, own: Place, key: str) -> list[Group]:
+def groups_of(goal: Goal, node: SummaryNode, answer: Answer, own: Place, key: str, budget: Budget) -> list[Group]:
     """The first group has the stored members at the key's `own` place, and the values. It may have no member."""
-    heads = _Heads(goal, node, key)
+    heads = _Heads(goal, node, key, budget)
     found: dict[Hashable, tuple[Place, list[SummaryNode]]] = {(own, frozenset({None})): (own, [])}
     labels: dict[tuple[Bind | Invented, SummaryNode], Hashable] = {}
-    for atom, reached in landings(goal, node, answer):
+    for atom, reached in heads.landings[answer]:
         summary = heads.member(atom, reached)
         place = atom.place if isinstance(atom.place, Place) and origins(summary) else own
         label = labels[atom, reached] = (place, frozenset(origins(summary) or {None}))
@@ -43,12 +45,15 @@ def groups_of(goal: Goal, node: SummaryNode, answer: Answer, own: Place, key: st
 class _Heads:
     """An invented member is built as a document, and then reasoned about like a stored one with this summary."""
 
-    def __init__(self, goal: Goal, node: SummaryNode, key: str) -> None:
-        self._goal = goal
-        self._node = node
+    def __init__(self, goal: Goal, node: SummaryNode, key: str, budget: Budget) -> None:
         self._key = key
+        self._budget = budget
+        self.landings: defaultdict[Answer, list[tuple[Bind | Invented, SummaryNode]]] = defaultdict(list)
+        for atom, reached in landings(goal, node):
+            self.landings[atom.answer].append((atom, reached))
 
     def member(self, atom: Bind | Invented, reached: SummaryNode) -> SummaryNode:
+        self._budget.step()  # Heads that share what other heads built multiply with each level.
         if isinstance(atom, Bind):
             return reached
         assert isinstance(atom.place, Place)
@@ -66,9 +71,7 @@ class _Heads:
         return Built(height, head=pattern, children=children)
 
     def _shared(self, answer: Answer, place: Place) -> SummaryNode:
-        members = [
-            (atom.place, self.member(atom, reached)) for atom, reached in landings(self._goal, self._node, answer)
-        ]
+        members = [(atom.place, self.member(atom, reached)) for atom, reached in self.landings[answer]]
         if any(origins(summary) and other is not place for other, summary in members):
             raise Unsupported(
                 f"inferable keys inside {self._key!r} cannot be returned, since a rule builds it around a shared "

@@ -44,6 +44,13 @@ def test_random_rules_documents_and_queries(collection):
     assert_meaningful(tally)
 
 
+@pytest.mark.parametrize("seed", [406, 101_975], ids=["arguments from a mandatory path", "heads that multiply"])
+def test_rare_worlds(collection, seed):
+    tally = Counter()
+    check(World(seed, accepts, Calculator(collection.database.client)), collection, tally)
+    assert tally["inferred"]
+
+
 def test_random_rules_with_wildcards_and_functions(collection):
     tally, calculator, seeds = Counter(), Calculator(collection.database.client), itertools.count(FIRST_SEED)
     while tally["cases"] - tally["refused"] < WILD_CASES:

@@ -1,5 +1,6 @@
 """A mixed collection behind the proxy and its twin, with the checks of one operation on both."""
 
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 import bson
@@ -12,7 +13,6 @@ from tests.differential.answers import (
     canonical,
     check_failure,
     check_read,
-    is_generated,
 )
 from tests.differential.moves.reads import CASELESS, NO_SUCH_INDEX
 from tests.differential.moves.restating import restated
@@ -38,6 +38,11 @@ def _without_hints(command):
         return list(map(_without_hints, command))
     kept = {key: value for key, value in command.items() if key != "hint" or value == NO_SUCH_INDEX}
     return kept | {key: _without_hints(kept[key]) for key in ("updates", "deletes", "ops") if key in kept}
+
+
+def _is_numbered(id):
+    """An upsert may make another `_id`, which the generators cannot work with."""
+    return type(id) is int
 
 
 def _documents_of(side):
@@ -76,10 +81,11 @@ def _shown(outcome):
 
 
 class Pair:
-    def __init__(self, ours, twin, stored, migration, collation, indexed):
+    def __init__(self, ours, twin, stored, migration, collation, indexes):
         """The three `Side`s: the proxy, the twin, and the mixed collection without the proxy."""
         self._ours, self._twin, self._stored, self._migration = ours, twin, stored, migration
-        self._collation, self._indexed = collation, indexed
+        self._collation, self._indexes = collation, indexes
+        self._indexed = {path for index in indexes for path in index.document["key"]}
         self._is_sharded = stored.database.client.is_mongos
         self._forms = {}
         self._misspelt = False
@@ -133,16 +139,14 @@ class Pair:
             if self._unsettled:
                 raise Undefined from None
             raise
-        if self._unsettled or any(map(is_generated, self.stored)):
+        if self._unsettled or not all(map(_is_numbered, self.stored)):
             self.resume()
         return outcomes
 
     def resume(self):
         """Makes the twin anew from what is stored."""
         kept = [
-            each
-            for each in _documents_of(self._stored).values()
-            if self._form(each)[3] and not is_generated(each["_id"])
+            each for each in _documents_of(self._stored).values() if self._form(each)[3] and _is_numbered(each["_id"])
         ]
         self.load(kept)
 
@@ -162,13 +166,26 @@ class Pair:
         try:
             return check_read(read, ours, lambda each: ask(self._twin, _without_hints(each)), fold)
         except Difference as difference:
-            if difference.kind not in ("another order", "another answer") or restated(read.command) == read.command:
+            if difference.kind not in ("another order", "another answer", "another count"):
                 raise
-            try:
-                check_read(read, ours, lambda each: ask(self._twin, restated(_without_hints(each))), fold)
-            except Difference:
-                raise difference from None
+        with suppress(Difference):
+            check_read(read, ours, lambda each: ask(self._twin, restated(_without_hints(each))), fold)
             return "restated"
+        with self._indexed_twin():
+            check_read(read, ours, lambda each: ask(self._twin, _without_hints(each)), fold)
+        return "restated"
+
+    @contextmanager
+    def _indexed_twin(self):
+        """Some filters lose matches on some indexes, with or without the proxy."""
+        wanted = self._indexes and not self._twin.in_transaction
+        if wanted:
+            self._twin.database.main.create_indexes(self._indexes)
+        try:
+            yield
+        finally:
+            if wanted:
+                self._twin.database.main.drop_indexes()
 
     def _transact(self, transaction):
         outcomes, commit = [], False

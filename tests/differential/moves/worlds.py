@@ -145,14 +145,14 @@ class Stage:
             self._text = text
         ours, stored = (self._side(client, "mixed", case.collation) for client in (self._through, self._client))
         reference = self._side(self._through if case.rules else self._client, "twin", case.collation)
-        indexed = {path for keys, _ in case.indexes for path, _ in keys}
-        pair = Pair(ours, reference, stored, Migration(case.moves, self.functions), case.collation, indexed)
+        indexes = [IndexModel(keys, **options) for keys, options in case.indexes]
+        pair = Pair(ours, reference, stored, Migration(case.moves, self.functions), case.collation, indexes)
         pair.load(case.other, "other", Migration(moves["other"], self.functions))
         pair.load(case.main)
         if self._indexes.get(mixed, []) != case.indexes:
             stored.database.main.drop_indexes()
-            if case.indexes:
-                stored.database.main.create_indexes([IndexModel(keys, **options) for keys, options in case.indexes])
+            if indexes:
+                stored.database.main.create_indexes(indexes)
             self._indexes[mixed] = case.indexes
         if case.summarised:
             ours.must({"mongoreason": "refresh", "collection": "main"})

@@ -1,11 +1,13 @@
-"""MongoDB loses matches of an `$or` that has a `$type` or a `$mod` beside a string, on one index with a collation."""
+"""Forms of `$or` whose matches MongoDB loses on some indexes. No rewriting may have one."""
 
 import pytest
+from bson import MinKey
 
 RULES = """
 [*.moved]
 {code: $x} => {text: toString($x)}
 old => new
+{size: $x} => {size: toInt($x)}
 
 [*.inferred]
 within $$ROOT: {code: $x} -> {text: toString($x)}
@@ -30,6 +32,7 @@ def client(mongod, start_module_proxy):
 @pytest.mark.parametrize("name", ["moved", "inferred"])
 @pytest.mark.parametrize("filter", FILTERS, ids=str)
 def test_a_string_is_found_beside_a_test_of_numbers(client, database_name, name, filter):
+    """On an index with a collation, beside a `$type` or a `$mod`."""
     collection = client[database_name].create_collection(name, collation={"locale": "en", "strength": 2})
     for key in ("code", "text", "old", "new"):
         collection.create_index(key)
@@ -42,3 +45,28 @@ def test_a_string_is_found_beside_a_test_of_numbers(client, database_name, name,
         collection.database.command("mongoreason", "refresh", collection=name)
     assert collection.update_many(filter, {"$set": {"seen": True}}).modified_count == 1
     assert collection.delete_many(filter).deleted_count == 1
+
+
+@pytest.mark.parametrize("indexes", [["$**"], ["size", "old", "new"]], ids=["wildcard", "sparse"])
+@pytest.mark.parametrize(
+    ("comparison", "expected"),
+    [
+        ({"$lt": ["$size", 5]}, [1, 2]),
+        ({"$lte": ["$size", None]}, [1]),
+        ({"$gt": ["$size", MinKey()]}, [1, 2, 3]),
+        ({"$gte": ["$size", "$$least"]}, [1, 2, 3]),
+        ({"$lt": ["$old", 5]}, [1, 2, 3]),
+    ],
+    ids=str,
+)
+def test_a_missing_key_passes_a_comparison(client, mongod, database_name, indexes, comparison, expected):
+    """In `$expr`, on a sparse index, beside another test of the path."""
+    collection = client[database_name].moved
+    collection.insert_many([{"_id": 1}, {"_id": 2, "size": "3"}, {"_id": 3, "size": 9, "old": 7}])
+    assert collection.count_documents({"size": 3}) == 1
+    for key in indexes:
+        mongod.client[database_name].moved.create_index(key, **{} if key == "$**" else {"sparse": True})
+    for _ in ("before the proxy knows of the indexes", "after"):
+        for filter in ({"$expr": comparison}, {"$or": [{"$expr": comparison}, {"size": "x"}]}):
+            assert sorted(each["_id"] for each in collection.find(filter, let={"least": MinKey()})) == expected
+        collection.database.command("mongoreason", "refresh", collection="moved")
