@@ -3,6 +3,7 @@
 import pytest
 from pymongo.errors import OperationFailure
 
+from tests.support.cli import Proxy
 from tests.support.mongod import Mongod
 from tests.support.orders import MOVES, by_id, order, stored
 
@@ -10,15 +11,17 @@ PASSWORD = "secret"
 ACTIONS = {"reader": ["find"], "writer": ["find", "update"], "stranger": ["insert"]}
 
 
-def test_a_client_may_do_what_its_role_allows_and_no_more(tmp_path, start_proxy):
-    with Mongod(tmp_path, replica_set="access", auth=True) as server:
+def test_a_client_may_do_what_its_role_allows_and_no_more(tmp_path):
+    with (
+        Mongod(tmp_path / "mongod", replica_set="access", auth=True) as server,
+        Proxy(tmp_path / "proxy", server.uri, MOVES, "--always", "*") as proxy,
+    ):
         shop = server.client.shop
         shop.orders.insert_many(map(stored, range(6)))
         for user, actions in ACTIONS.items():
             privilege = {"resource": {"db": "shop", "collection": "orders"}, "actions": actions}
             shop.command("createRole", user, privileges=[privilege], roles=[])
             shop.command("createUser", user, pwd=PASSWORD, roles=[user], mechanisms=["SCRAM-SHA-1"])
-        proxy = start_proxy(server, MOVES, "--always", "*")
         reader, writer, stranger = (
             proxy.connect(username=user, password=PASSWORD, authSource="shop").shop.orders for user in ACTIONS
         )
@@ -37,4 +40,3 @@ def test_a_client_may_do_what_its_role_allows_and_no_more(tmp_path, start_proxy)
         assert by_id(shop.orders.find()) == list(map(stored, range(6)))
         assert reader.find_one({"total": 1}) == order(1)
         assert writer.update_many({"email": "user0"}, {"$set": {"x": 1}}).modified_count == 3
-        proxy.stop()
