@@ -64,7 +64,9 @@ async def answer_read(
     names = executor.informant.names
     virtual = f"{caller.database}.{collection}" in names.virtual
     rules = book.rules if reasons else _NO_RULES
-    asking = Asking(rules, flag.asked is None, encoded, virtual, book.unbounded, reasons and flag.show_inferred)
+    across_shards = caller.in_transaction and executor.is_sharded(caller)
+    show = reasons and flag.show_inferred
+    asking = Asking(rules, flag.asked is None, encoded, virtual, book.unbounded, show, across_shards)
     read = READS[name](caller, command, asking)
     with traced(name, read.namespace, executor.settings.slow_ms) as trace:
         try:

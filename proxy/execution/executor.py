@@ -27,6 +27,7 @@ from proxy.execution.reads import Read
 from proxy.execution.statistics import Trace, counters
 from proxy.execution.threads import RewritingThreads
 from proxy.mongo import access, raw
+from proxy.mongo.caller import Caller
 from proxy.mongo.replies import Page
 
 POOL_UNUSABLE: Final = frozenset({Code.Unauthorized, Code.AuthenticationFailed, Code.HostUnreachable})
@@ -53,6 +54,9 @@ class Executor:
         self.threads = threads
         self._fan_out = fan_out
         self._preparer = Preparer(settings.plan, informant, threads, fan_out.pool)
+
+    def is_sharded(self, caller: Caller) -> bool:
+        return self._fan_out.pool.is_router(caller.client.address)
 
     def recall(self, read: Read) -> Prepared | None:
         """The plan of a read whose form is known. It takes no rewriting."""
@@ -162,7 +166,7 @@ class Executor:
     async def _begin_again(self, read: Read, prepared: Prepared, trace: Trace) -> bytes:
         """A long cursor that is to keep its summary."""
         spools = read.can_leave_connection and self._preparer.documents(read) <= _MOST_SPOOLED
-        spools &= not self._fan_out.pool.is_router(read.caller.client.address)
+        spools &= not self.is_sharded(read.caller)
         if spools and not prepared.plan.branches and (reply := await self._run_elsewhere(read, prepared)) is not None:
             return reply
         prepared = await self._preparer.plan_with(read, replace(prepared.known, snapshot=None, members=()), trace)

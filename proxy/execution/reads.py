@@ -17,6 +17,7 @@ from proxy.mongo.caller import SESSION_FIELDS, Caller, Command, document_at, fie
 from rewriting import Rules
 from rewriting.base.caches import Cache
 from rewriting.filters.clauses import NEVER
+from rewriting.filters.sharding import FROM_EVERY_SHARD
 from rewriting.logic.summary import HeightBound
 from rewriting.logic.target import Target
 from rewriting.results.find import Stage
@@ -100,6 +101,8 @@ class Asking:
     """The query shapes that have no rewriting without a summary, under these rules."""
     show: bool = False
     """Whether documents come back with all their inferred keys."""
+    across_shards: bool = False
+    """Whether it runs in a transaction through mongos."""
 
 
 class Read(ABC):
@@ -254,6 +257,11 @@ class Read(ABC):
     def leading(self, part: Part) -> Stage:
         """The stage that reads a part."""
         return matching_stage(part.filter) if self.names(*_NEAR, b"$where\0") else {"$match": part.filter}
+
+    @property
+    def waiting(self) -> list[Stage]:
+        """What must come first where no sort does, in an aggregation that may end early."""
+        return [FROM_EVERY_SHARD] if self.asking.across_shards and not self.names(*_NEAR) else []
 
     @property
     def after_distance(self) -> list[Stage]:

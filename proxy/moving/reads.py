@@ -87,8 +87,9 @@ class TwinReads:
             return None if native == command else raw.bytes_of(await _run(caller, native, sent))
         if name != "aggregate" or (stored and stored.view and "collation" in command):
             await _check_options(caller, name, command)
-        read = as_stages(name, command, stored)
-        translator = Translator(found.get, may_walk=not caller.in_transaction)
+        across_shards = caller.in_transaction and self.directory.is_sharded(caller)
+        read = as_stages(name, command, stored, across_shards=across_shards)
+        translator = Translator(found.get, may_walk=not caller.in_transaction, across_shards=across_shards)
         return await self._aggregate(caller, command, read, stored, translator, sent)
 
     async def resolve(

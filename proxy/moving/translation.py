@@ -8,6 +8,7 @@ from proxy.base.errors import CommandError
 from proxy.mongo.caller import Command, document_at, fields_of, whole_number
 from proxy.moving import special_indexes
 from rewriting.base.errors import Unsupported
+from rewriting.filters.sharding import FROM_EVERY_SHARD
 from rewriting.moves.conditions import Filter, every
 from rewriting.moves.expressions import at, flattened, is_plain, values_along
 from rewriting.moves.move_set import Stage
@@ -79,7 +80,8 @@ def as_stored(name: str, command: Command, stored: StoredCollection) -> Command 
     return kept | {field: found.stored} if found.stored or field in command else kept
 
 
-def as_stages(name: str, command: Command, stored: StoredCollection | None) -> TwinRead:
+def as_stages(name: str, command: Command, stored: StoredCollection | None, *, across_shards: bool) -> TwinRead:
+    """`across_shards` is for a transaction through mongos."""
     sort = document_at(command, "sort")
     wanted = sort if "$natural" in sort else command.get("hint")
     hint = special_indexes.read_hint(stored, wanted) if stored and wanted else special_indexes.Hint(wanted or None)
@@ -107,6 +109,8 @@ def as_stages(name: str, command: Command, stored: StoredCollection | None) -> T
     pipeline = find_as_stages(filter, projection, order, skip, limit)
     if pipeline.noting and EVERY_KEY in read_by_filter(filter):
         raise Unsupported("with moves, $meta and showRecordId cannot go with a filter that reads whole documents")
+    if across_shards and "$geoNear" not in first and order.keys() <= {"$natural"}:
+        after.append(FROM_EVERY_SHARD)
     return TwinRead([first, *after, *pipeline.ordering, *pipeline.projecting, *last], options, pipeline.noting)
 
 

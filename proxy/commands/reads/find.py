@@ -101,9 +101,9 @@ class Find(Read):
         return command
 
     def _aggregation(self, parts: Sequence[Part], pipeline: FindPipeline, *last: Stage) -> Command:
-        return self.pipeline(
-            parts, [*pipeline.ordering, *pipeline.projecting, *self._showing, *last], each=pipeline.noting
-        )
+        waiting = self.waiting if self.sort.keys() <= {"$natural"} else []
+        stages = [*waiting, *pipeline.ordering, *pipeline.projecting, *self._showing, *last]
+        return self.pipeline(parts, stages, each=pipeline.noting)
 
     def can_merge(self, target: Target) -> bool:
         if not self.sort:

@@ -87,7 +87,7 @@ class WriteSelection:
         if command := as_stored("find", find, self.stored):
             found = await self._read(command)
         else:
-            found = await self._read_stages(as_stages("find", find, self.stored))
+            found = await self._read_stages(self._as_stages(find))
         return [raw.decode(document)["_id"] for document in found]
 
     async def sightings(self, limit: int = 0) -> list[Filter]:
@@ -97,7 +97,7 @@ class WriteSelection:
             return await self._whole_sightings(limit)
         keys.update(*(group.keys for group in self.stored.moves.groups_of(keys)))
         seen = {f"key{number}": at("$$ROOT", (key,)) for number, key in enumerate(keys)}
-        read = as_stages("find", self._find({_SEEN: 1}, limit), self.stored)
+        read = self._as_stages(self._find({_SEEN: 1}, limit))
         found = await self._read_stages(replace(read, noting=[{"$set": {_SEEN: {"$mergeObjects": [seen]}}}]))
         return [self._unchanged(raw.decode(each)["_id"], seen, raw.wrap(each)[_SEEN]) for each in found]
 
@@ -154,6 +154,9 @@ class WriteSelection:
             **options,
             **hint,
         }
+
+    def _as_stages(self, find: Command) -> TwinRead:
+        return as_stages("find", find, self.stored, across_shards=self.steps.sharded and self.steps.in_transaction)
 
     async def _read_stages(self, read: TwinRead) -> list[bytes]:
         return await read.walked_or_sorted(

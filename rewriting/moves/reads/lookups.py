@@ -6,6 +6,7 @@ from typing import Any, Final
 from bson import Binary
 
 from rewriting.base.errors import Unsupported
+from rewriting.filters.sharding import FROM_EVERY_SHARD
 from rewriting.language.move_syntax import Path
 from rewriting.moves.candidates import Candidates
 from rewriting.moves.conditions import NEVER, Filter, PathTest
@@ -35,7 +36,7 @@ def compared_values(path: Path) -> Expression:
     return bound({"found": values_along("$$ROOT", path)}, {"$concatArrays": ["$$found", flattened("$$found")]})
 
 
-def over(stored: StoredCollection, options: Mapping[str, Any], read: Read, after: Any) -> Stage:
+def over(stored: StoredCollection, options: Mapping[str, Any], read: Read, after: Any, *, across_shards: bool) -> Stage:
     """`after` is the stage's own pipeline, for documents that are already current."""
     foreign = options["foreignField"]
     if not stored.view and not (isinstance(foreign, str) and stored.moves.affect(foreign)):
@@ -51,7 +52,8 @@ def over(stored: StoredCollection, options: Mapping[str, Any], read: Read, after
     else:
         identity = ["$_id", {"$toHashedIndexKey": "$_id"}]
         once: list[Stage] = [{"$group": {"_id": identity, "it": {"$first": "$$ROOT"}}}, {"$replaceWith": "$it"}]
-        pipeline = [*_candidates(stored, path, known), *stored.moves.stages, equal, *once, {"$sort": {"_id": 1}}]
+        candidates = [*([FROM_EVERY_SHARD] if across_shards else ()), *_candidates(stored, path, known)]
+        pipeline = [*candidates, *stored.moves.stages, equal, *once, {"$sort": {"_id": 1}}]
     kept = {key: value for key, value in options.items() if key not in ("localField", "foreignField")}
     variables = {**options.get("let", {}), _LOCAL: local}
     return {"$lookup": kept | {"from": stored.name, "let": variables, "pipeline": [*pipeline, *after]}}

@@ -26,6 +26,8 @@ class Translator:
     """`$unionWith` is not allowed in a transaction, and would not heed a hint."""
     keyless: Filter | None = None
     """Admits all documents that lack the sort key of the pipeline's walker, if that is known."""
+    across_shards: bool = False
+    """Whether it runs in a transaction through mongos."""
 
     def pipeline(self, stored: StoredCollection | None, stages: Sequence[Stage]) -> list[Stage]:
         """`stored` is None where the documents are current as they come."""
@@ -96,7 +98,8 @@ class Translator:
         if name == "$graphLookup":
             return graph_lookups.over(stored, options, read)
         if "foreignField" in options:
-            return [lookups.over(stored, options, read, self._nested(None, options.get("pipeline", [])))]
+            after = self._nested(None, options.get("pipeline", []))
+            return [lookups.over(stored, options, read, after, across_shards=self.across_shards)]
         if name == "$lookup" and "pipeline" not in options:
             return [stage]
         return [{name: {**options, field: stored.name, "pipeline": read(options.get("pipeline", []))}}]

@@ -88,11 +88,6 @@ def _smaller_operations(operation):
                 yield replace(operation, statements=less)
 
 
-def _suits_a_sharded_transaction(step):
-    """mongos has no `distinct` there. A known fault: a `$lookup` of a moved key can abort the transaction."""
-    return step.name != "distinct" and not (isinstance(step, Read) and "$lookup" in words_in(step.command))
-
-
 class NotLoaded(Exception):
     """The proxy refuses the moves."""
 
@@ -265,7 +260,8 @@ class World:
         if deployment.kind != "standalone" and random.random() < 0.1:
             steps = [random.choice(makers(True)).any() for _ in range(random.randint(1, 4))]
             if deployment.kind == "sharded":
-                steps = list(filter(_suits_a_sharded_transaction, steps)) or [makers(True)[1].any()]
+                # mongos has no `distinct` in a transaction.
+                steps = [step for step in steps if step.name != "distinct"] or [makers(True)[1].any()]
             yield Transaction(steps, random.random() < 0.7, random.choice(["local", "local", "snapshot"]))
         else:
             yield writes.any()
