@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Final
 
-from bson import ObjectId, Regex
+from bson import MinKey, ObjectId, Regex
 
 from rewriting.filters.indexes import Index
 from rewriting.language import functions
@@ -80,7 +80,7 @@ class Candidates:
     def of_test(self, test: PathTest, moves: Sequence[Move]) -> Filter:
         last = next((number for number in reversed(range(len(moves))) if affects(moves[number], test.path)), None)
         if last is None:
-            return self._stand_in(test.path) if self._stand_in and not test.operators else test.filter
+            return self._stand_in(test.path) if self._stand_in and not test.operators else _stored(test)
         self._steps += 1
         move, earlier, positive = moves[last], moves[:last], test.positive()
         if self._steps > _MAX_STEPS or (test.operators and not positive.operators):
@@ -168,6 +168,20 @@ class Candidates:
             if isinstance(each, ObjectId)
         )
         return self.of_test(PathTest(source, {"$in": [Regex(f"^{each}") for each in spellings]}), earlier)
+
+
+def _stored(test: PathTest) -> Filter:
+    """Beside another test of its path in an `$or`, MongoDB would answer an `$expr` from a sparse index."""
+    if test.in_expression and any(_missing_may_pass(*each) for each in test.operators.items()):
+        return some([test.filter, PathTest(test.path, {"$exists": False}).filter])
+    return test.filter
+
+
+def _missing_may_pass(operator: str, operand: Any) -> bool:
+    """Of an inequality in `$expr`, where only MinKey is less than a missing value. A variable may hold that."""
+    constant = operand["$literal"] if isinstance(operand, Mapping) else operand
+    is_variable = isinstance(operand, str) and operand.startswith("$$")
+    return operator in ("$lt", "$lte") or (operator != "$eq" and (is_variable or isinstance(constant, MinKey)))
 
 
 def _is_constant(operand: object) -> bool:

@@ -44,10 +44,7 @@ class PathTest:
             return ALWAYS
         name = ".".join(self.path)
         if self.in_expression:
-            compared = {"$expr": {operator: [f"${name}", operand] for operator, operand in self.operators.items()}}
-            # Beside another test of its path in an `$or`, MongoDB would answer the comparison from a sparse index.
-            may_be_missing = any(_missing_may_pass(*each) for each in self.operators.items())
-            return {"$or": [compared, {name: {"$exists": False}}]} if may_be_missing else compared
+            return {"$expr": {operator: [f"${name}", operand] for operator, operand in self.operators.items()}}
         return {name: self.operators}
 
     @property
@@ -92,13 +89,6 @@ def operators_of(condition: Any) -> Mapping[str, Any]:
 
 def _is_value(constant: object) -> bool:
     return constant is not None and not isinstance(constant, MinKey | MaxKey)
-
-
-def _missing_may_pass(operator: str, operand: Any) -> bool:
-    """Of an inequality in `$expr`, where only MinKey is less than a missing value. A variable may hold that."""
-    constant = operand.get("$literal") if isinstance(operand, Mapping) else operand
-    is_variable = isinstance(operand, str) and operand.startswith("$$")
-    return operator in ("$lt", "$lte") or (operator != "$eq" and (is_variable or not _is_value(constant)))
 
 
 def _needs_a_value(operator: str, argument: Any) -> bool:
