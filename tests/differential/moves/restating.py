@@ -1,7 +1,8 @@
 """Reads that MongoDB answers in two ways, depending on its plan, in the form that takes no shortcut.
 
 - It may project before it sorts, and `[{y: "a"}, 1]` then sorts by `y` as "a", no longer as null.
-- It may run several stages on another engine, whose `$elemMatch` does not look into `[[]]`, and which garbles MaxKey.
+- It may run the first stages on another engine, whose `$elemMatch` does not look into `[[]]`, and whose `$lookup` turns
+  MinKey and MaxKey into subdocuments.
 - `$graphLookup` remembers what a value led to for earlier documents, less those that null found by a missing key.
 """
 
@@ -17,6 +18,8 @@ def restated(command):
 
 
 def _alone(stage):
+    if "$lookup" in stage:
+        return [_BARRIER, stage]
     if "$graphLookup" not in stage:
         return [stage]
     one_by_one = {"let": {"one": "$$ROOT"}, "pipeline": [{"$documents": ["$$one"]}, stage], "as": "alone"}
