@@ -38,7 +38,10 @@ class ReplicaSet(Deployment):
         # A server restored from a backup has the same collections, and resumes a stream across the writes it lacks.
         if await self._oplog.holds(bookmark.reached, bookmark.origin["term"]):
             return True
-        return self._oplog.denied and self.witnessed(bookmark.origin)
+        # A stream can outlast an election, and so pass the term in which it began.
+        return self.witnessed(bookmark.origin) and (
+            await self._oplog.holds(bookmark.reached, origin["term"]) or self._oplog.denied
+        )
 
     def latest_write(self, name: Name) -> Callable[[], Awaitable[int]]:
         return self._ping
