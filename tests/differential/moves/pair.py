@@ -18,6 +18,7 @@ from tests.differential.moves.reads import CASELESS, NO_SUCH_INDEX
 from tests.differential.moves.restating import restated
 
 _COUNTS = ("n", "nModified", "nErrors", "nInserted", "nMatched", "nUpserted", "nDeleted")
+_ABORTED = 251
 _QUICKLY = {"writeConcern": {"w": 1}}
 
 
@@ -155,6 +156,8 @@ class Pair:
 
         def ask(side, command):
             reply = side.run(command)
+            if side is self._twin and self._is_sharded and reply.get("code") == _ABORTED:
+                raise Undefined  # mongos has killed a shard's cursor in mid-search, so the twin has no answer.
             if reply["ok"] and {"$out": "copied"} in command.get("pipeline", []):
                 reply = side.run({"find": "copied"})
             if "values" in reply and command["key"] in self._indexed:
