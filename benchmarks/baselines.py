@@ -8,7 +8,7 @@ from concurrent.futures import Executor
 from pymongo.collection import Collection
 
 from rewriting.explaining.tree_queries import tree_queries
-from rewriting.logic.target import Target
+from rewriting.logic.planning_context import PlanningContext
 from rewriting.rewriter import Rewriter, conjunction
 
 _NOT_AN_ARRAY = {"$not": {"$type": "array"}}
@@ -25,8 +25,8 @@ def count_rewritings(rewriter: Rewriter, filter: dict, summary) -> int:
     return rewriter.prepare(filter).explain(_on(summary)).tree_queries
 
 
-def _on(summary) -> Target:
-    return Target(summary, seconds=60)
+def _on(summary) -> PlanningContext:
+    return PlanningContext(summary, seconds=60)
 
 
 def _for_still_data(filter: dict, node) -> dict:

@@ -16,7 +16,7 @@ from benchmarks.baselines import count, count_partitions
 from benchmarks.timing import race
 from benchmarks.workloads import KnownQuery, Workload, await_summaries, insert
 from rewriting import LimitExceeded, parse_rules
-from rewriting.logic.target import Target
+from rewriting.logic.planning_context import PlanningContext
 from summaries.partitions.shapes import shape_of
 from summaries.structures.builder import summarize
 from tests.support.cli import Proxy, run_cli
@@ -109,7 +109,7 @@ class Bench:
 
     def _rewriting_times(self, query: KnownQuery) -> dict[str, float]:
         """Cold is with rules loaded and nothing cached. Cached is the same shape with constants not seen before."""
-        target, cold = Target(self.summaries["prefix"]), []
+        target, cold = PlanningContext(self.summaries["prefix"]), []
         for _ in range(5):
             rewriter = parse_rules(self.workload.rules).for_collection(f"{self.workload.name}.plain")
             cold.append(_rewriting_time(rewriter, query.filter, target))
@@ -117,7 +117,7 @@ class Bench:
         return {"rewrite, cold": statistics.median(cold), "rewrite, cached": statistics.median(cached)}
 
 
-def _rewriting_time(rewriter, filter: dict, target: Target) -> float:
+def _rewriting_time(rewriter, filter: dict, target: PlanningContext) -> float:
     started = time.perf_counter()
     rewriter.prepare(filter).rewrite(target)
     return 1000 * (time.perf_counter() - started)

@@ -34,7 +34,7 @@ from proxy.joins.service import Joins
 from rewriting import Rules, parse_rules
 from rewriting.joins import ConjunctiveQuery, Ontology, parse_ontology, parse_query, rewrite
 from rewriting.joins.formulas.terms import Atom, Constant, Var
-from rewriting.logic.target import Target
+from rewriting.logic.planning_context import PlanningContext
 from rewriting.results import mapping_stages
 from tests.support.cli import Proxy
 from tests.support.mongod import Mongod
@@ -109,7 +109,7 @@ class Relations:
         self.read = {}
         for mapping, name in itertools.product(rules.mappings, self._names):
             if mapping.applies_to(namespace := f"{database.name}.{name}"):
-                stages = mapping_stages(rules.for_collection(namespace), mapping, {}, Target())
+                stages = mapping_stages(rules.for_collection(namespace), mapping, {}, PlanningContext())
                 self.read[mapping, namespace] = list(map(bson.encode, database[name].aggregate(stages)))
 
     async def collections(self, database):

@@ -18,8 +18,8 @@ from rewriting.filters.plans import FilterPlanner
 from rewriting.filters.read_filter import TreeQuery, read_filter
 from rewriting.language.syntax import Rule
 from rewriting.logic import regexes, value_tests
+from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.summary import HeightBound
-from rewriting.logic.target import Target
 from rewriting.members.conditions import on_stored_keys
 from rewriting.unfolding.program import Program
 
@@ -62,7 +62,7 @@ class Rewriter:
         Pass `collated` if the query will run under a collation. Recursive rules may need `depth`, a promise that no
         document has a path of more keys than this.
         """
-        target = Target(None if depth is None else HeightBound(depth), collated)
+        target = PlanningContext(None if depth is None else HeightBound(depth), collated)
         query = self.prepare(filter)
         for regex in query.doubtful_regexes:
             value_tests.regex_of(regex)
@@ -92,7 +92,7 @@ class Query:
     def doubtful_regexes(self) -> list[Regex[str]]:
         return [each for each in self.tree.parameters if type(each) is Regex and not regexes.is_surely_valid(each)]
 
-    def rewrite(self, target: Target) -> Rewritten:
+    def rewrite(self, target: PlanningContext) -> Rewritten:
         if self.is_plain:
             return Rewritten(self.plain_filter, False, len(self.tree.plain))
         plan = self.rewriter.planner.plan(self.tree.goal, self._parameters(target), target)
@@ -104,13 +104,13 @@ class Query:
         filter = None if conditions is None else conjunction([*self.tree.plain, *conditions])
         return Rewritten(filter, plan.anchored, plan.cost + len(self.tree.plain), plan.fetched, plan.general)
 
-    def _parameters(self, target: Target) -> list[Any]:
+    def _parameters(self, target: PlanningContext) -> list[Any]:
         parameters = self.tree.parameters.copy() if self.tree.expressions else self.tree.parameters
         for index in self.tree.expressions:
             parameters[index] = {"$expr": on_stored_keys(self.rewriter, parameters[index]["$expr"], target)}
         return parameters
 
-    def explain(self, target: Target) -> Explanation:
+    def explain(self, target: PlanningContext) -> Explanation:
         return explain(self.rewriter.program, self.tree, target)
 
 

@@ -13,8 +13,8 @@ from pymongo import AsyncMongoClient
 from pymongo.errors import InvalidName
 
 from rewriting.base.caches import Cache
-from summaries.base.coverage import Coverage, Document
 from summaries.base.options import OptionError, SummaryOptions, split_namespace
+from summaries.base.snapshot import Document, SummarySnapshot
 from summaries.base.threads import in_thread
 from summaries.changes.cluster import ShardedCluster
 from summaries.changes.deployment import OneServer, following_options
@@ -84,11 +84,11 @@ class Catalog:
 
     async def current(
         self, namespace: str, wait: float, *, after: Timestamp | None = None, fresh: bool = True
-    ) -> Coverage | None:
+    ) -> SummarySnapshot | None:
         """Summaries that cover every write acknowledged before this call; None if there is no proof.
 
         It costs one round trip, and up to `wait` seconds more if changes or the first scan are outstanding. The first
-        call for a name starts that scan, which goes on whatever `wait` is. `Coverage` says exactly what is covered.
+        call for a name starts that scan, which goes on whatever `wait` is. The result says what is covered.
 
         They also cover the writes up to `after`. Unless `fresh`, that is all that they must cover, which needs no
         primary and often no round trip: `after` must then be a time that a server has reported.
@@ -111,12 +111,12 @@ class Catalog:
         self._descriptions.put(namespace, (asked_at, description))
         return description
 
-    def peek(self, namespace: str) -> Coverage | None:
+    def peek(self, namespace: str) -> SummarySnapshot | None:
         """The last known coverage, which may be stale: for estimates only."""
         tracker = self._trackers.get(namespace)
         return None if tracker is None else tracker.last_coverage
 
-    async def refresh(self, namespace: str, *, scan: bool = True) -> Coverage | None:
+    async def refresh(self, namespace: str, *, scan: bool = True) -> SummarySnapshot | None:
         """Chooses the partitions and scans again. If there can be no coverage, `status` gives the reason.
 
         Without `scan`, it takes what another process with this state folder has just scanned, if it follows the name.

@@ -15,12 +15,12 @@ from rewriting import NeedsSummary
 from rewriting.explaining.tree_queries import tree_queries
 from rewriting.filters.indexes import Index, serves
 from rewriting.language.syntax import depth as depth_of
+from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.summary import HeightBound, Summary
-from rewriting.logic.target import Target
 from rewriting.moves.conditions import branches_of
 from rewriting.moves.move_set import MoveSet
 from rewriting.moves.reach import read_by_filter
-from rewriting.moves.reads.pull_back import pull_back
+from rewriting.moves.reads.pushdown import push_down
 from rewriting.rewriter import Query, conjunction
 from summaries.scanning.once import scan_paths
 from summaries.scanning.survey import Name
@@ -33,7 +33,7 @@ _PATIENCE_SECONDS: Final = 24 * 3600.0
 class Explained:
     report: dict[str, Any]
     """As under `reasoning` in the wire's reply to `explain`."""
-    target: Target
+    target: PlanningContext
 
 
 def explain_with_data(
@@ -49,7 +49,7 @@ def explain_with_data(
         if not moves:
             return explained
         report = explained.report
-        target = Target(current_summary(collections, moves) if report["summary"]["used"] else None)
+        target = PlanningContext(current_summary(collections, moves) if report["summary"]["used"] else None)
         indexes = None if "viewOn" in collections[0].options() else list(collections[0].list_indexes())
         return Explained(report | _through_moves(query.rewrite(target).or_never, moves, indexes), target)
 
@@ -73,7 +73,7 @@ async def _by_proxy(
     known: Summary | None = None
     if report["summary"]["used"] and not has_moves:
         known = coverage.summary if coverage else await scan_paths(settings.client_options(), str(name), name.spec)
-    return Explained(report, Target(known, collated=bool(coverage and coverage.collation)))
+    return Explained(report, PlanningContext(known, collated=bool(coverage and coverage.collation)))
 
 
 def _indexes_used(plan: object) -> Iterator[str]:
@@ -87,9 +87,9 @@ def _indexes_used(plan: object) -> Iterator[str]:
 
 
 def explain_by_rules(name: Name, query: Query, moves: MoveSet, depth: int | None, reason: str) -> Explained:
-    from proxy.execution.explanation import describe_rule
+    from proxy.engine.explanation import describe_rule
 
-    target, started = Target(HeightBound(depth) if depth else None), time.perf_counter()
+    target, started = PlanningContext(HeightBound(depth) if depth else None), time.perf_counter()
     try:
         rewritten, seconds = query.rewrite(target), time.perf_counter() - started
         found = query.explain(target)
@@ -110,7 +110,7 @@ def explain_by_rules(name: Name, query: Query, moves: MoveSet, depth: int | None
     if moves and rewritten.filter is not None:
         report |= _through_moves(rewritten.filter, moves, None)
         report["plan"] = "moves" if query.is_plain else report["plan"]
-        report["filters"] = [{"collection": name.collection, "filter": pull_back(rewritten.filter, moves).stored}]
+        report["filters"] = [{"collection": name.collection, "filter": push_down(rewritten.filter, moves).stored}]
     return Explained(report, target)
 
 
@@ -122,7 +122,7 @@ def _through_moves(filter: Mapping[str, Any], moves: MoveSet, indexes: Sequence[
     paths = sorted({place for path in _paths_in(filter) for place in moves.places_of(path)})
     unindexed = {} if indexes is None else {"unindexed": [path for path in paths if not serves(indexes, path)]}
     shown = [describe_move(move) for move in moves.moves if move in seen]
-    return {"moves": shown, "paths": paths, **unindexed, "recheck": pull_back(filter, moves).recheck}
+    return {"moves": shown, "paths": paths, **unindexed, "recheck": push_down(filter, moves).recheck}
 
 
 def _paths_in(filter: Mapping[str, Any]) -> Iterator[str]:
@@ -138,6 +138,6 @@ def usual_depth(query: Query) -> int:
     return max([_LEAST_DEPTH, *(1 + depth_of(rule.body) for rule in query.rewriter.program.rules)])
 
 
-def rewritings(query: Query, target: Target) -> Iterator[dict[str, Any]]:
+def rewritings(query: Query, target: PlanningContext) -> Iterator[dict[str, Any]]:
     for rewriting in tree_queries(query.rewriter.program, query.tree, target):
         yield conjunction([*query.tree.plain, rewriting])

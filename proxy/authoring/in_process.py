@@ -11,9 +11,9 @@ from pymongo import AsyncMongoClient, ReadPreference
 from pymongo.asynchronous.client_session import AsyncClientSession
 
 from proxy.base.settings import Settings
-from proxy.commands.reasoning import Reasoning
+from proxy.commands.dispatcher import Dispatcher
 from proxy.mongo import raw
-from proxy.mongo.caller import checked
+from proxy.mongo.operation import checked
 from proxy.wire import op_msg
 from proxy.wire.request import RAW, Request
 from summaries.base.documents import LENIENT
@@ -44,7 +44,7 @@ class _Upstream:
 
 
 class LocalProxy:
-    def __init__(self, handler: Reasoning, client: _Upstream) -> None:
+    def __init__(self, handler: Dispatcher, client: _Upstream) -> None:
         self.catalog = handler.catalog
         self._handler = handler
         self._client = client
@@ -63,7 +63,7 @@ async def local_proxy(settings: Settings, name: Name) -> AsyncIterator[LocalProx
     partition = (f"{name}={name.spec}",) if name.spec else ()
     # A running `serve` owns the state folder's summaries, and is the only sole writer there can be.
     own = replace(settings, state_dir=settings.state_dir / "commands", sole_writer=False, partition=partition)
-    handler = Reasoning(own, own.client_options()["host"])
+    handler = Dispatcher(own, own.client_options()["host"])
     async with AsyncExitStack() as opened:
         client: AsyncMongoClient[Any] = await opened.enter_async_context(AsyncMongoClient(**own.client_options()))
         await client.admin.command("ping", read_preference=ReadPreference.PRIMARY_PREFERRED)

@@ -47,7 +47,7 @@ def demo(
     The data lives in an embedded mongod in a temporary folder. Ctrl-C stops both and removes the folder.
     """
     # Imported here, so that other commands and --help start quickly.
-    from proxy.commands.reasoning import Reasoning
+    from proxy.commands.dispatcher import Dispatcher
     from proxy.server.lifecycle import run_server
 
     address = load_settings(listen=listen).listen
@@ -63,7 +63,7 @@ def demo(
         with open_upstream(own) as settings:
             _insert_samples(settings)
             tour = _Tour(folder, then_exit, as_json)
-            run_server(settings, lambda: Reasoning(settings, settings.client_options()["host"]), tour.start)
+            run_server(settings, lambda: Dispatcher(settings, settings.client_options()["host"]), tour.start)
             if tour.failure is not None:
                 raise tour.failure
 

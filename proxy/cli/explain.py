@@ -9,7 +9,7 @@ import typer
 from proxy.authoring.explanations import explain_by_rules, explain_with_data, rewritings, usual_depth
 from proxy.authoring.stored import name_of
 from proxy.base.settings import load_settings
-from proxy.execution.rulebook import Rulebook
+from proxy.metadata.rule_snapshot import RuleSnapshot
 from proxy.terminal.arguments import FilterArgument, NamespaceArgument, OntologyOption, PartitionOption
 from proxy.terminal.options import ConfigOption, JsonOption, RulesOption, StateDirOption, UpstreamOption, option
 from proxy.terminal.output import print_json, warn_if_no_rules
@@ -60,7 +60,7 @@ def explain(
         raise typer.BadParameter("--dot goes with neither --list nor --json")
     flags = {"rules": rules, "summary": summary, "partition": partition, "ontology": ontology}
     settings = load_settings(config, upstream=upstream, state_dir=state_dir, **flags)
-    book = Rulebook(settings)
+    book = RuleSnapshot(settings)
     database, _, collection = namespace.partition(".")
     if text := filter if _is_conjunctive(filter) else book.labelled(database, collection):
         if dot or listing:

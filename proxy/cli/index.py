@@ -8,7 +8,7 @@ from proxy.authoring.indexing.advice import Advice
 from proxy.authoring.indexing.proposals import create, propose
 from proxy.authoring.stored import name_of, open_data
 from proxy.base.settings import load_settings
-from proxy.execution.rulebook import read_rules
+from proxy.metadata.rule_snapshot import read_rules
 from proxy.terminal.arguments import NamespaceArgument
 from proxy.terminal.options import ConfigOption, JsonOption, RulesOption, StateDirOption, UpstreamOption, option
 from proxy.terminal.output import counted, heading, print_json, say, say_value

@@ -8,7 +8,7 @@ from proxy.authoring.stored import name_of, open_data
 from proxy.base.errors import UserError
 from proxy.base.settings import load_settings
 from proxy.cli.findings import effect_as_data, finding_as_data, left_alone, show_findings
-from proxy.execution.rulebook import read_rules
+from proxy.metadata.rule_snapshot import read_rules
 from proxy.migrating.migration import Migration, Mode
 from proxy.migrating.originals import Originals
 from proxy.migrating.paging import DEFAULT_BATCH, Pace

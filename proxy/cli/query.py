@@ -16,7 +16,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from proxy.authoring.open_upstream import open_upstream
 from proxy.base.errors import UserError
 from proxy.base.settings import Settings, load_settings
-from proxy.execution.rulebook import Rulebook
+from proxy.metadata.rule_snapshot import RuleSnapshot
 from proxy.mongo import raw
 from proxy.terminal.arguments import OntologyOption, PartitionOption
 from proxy.terminal.options import ConfigOption, RulesOption, StateDirOption, UpstreamOption, option
@@ -76,7 +76,7 @@ def query(
         split_namespace(f"{database}.{'answers' if into is None else into}")
     except OptionError as error:
         raise UserError(str(error)) from None
-    book = Rulebook(settings)
+    book = RuleSnapshot(settings)
     with _progress(shown=settings.engine == "flink") as report:
         stored = asyncio.run(_run(settings, book, database, book.labelled(database, text) or text, into, report))
     if into is not None:
@@ -84,7 +84,7 @@ def query(
 
 
 async def _run(
-    settings: Settings, book: Rulebook, database: str, text: str, into: str | None, report: _Reporting
+    settings: Settings, book: RuleSnapshot, database: str, text: str, into: str | None, report: _Reporting
 ) -> int:
     # Imported here, because the main path does without joins.
     from proxy.joins.flink.cluster import FlinkCluster

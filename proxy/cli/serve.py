@@ -131,8 +131,8 @@ def serve(
     """
     # Imported here, so that other commands and --help start quickly.
     from proxy.authoring.checking.recursion import scan_warning
-    from proxy.commands.reasoning import Reasoning
-    from proxy.execution.rulebook import read_rules
+    from proxy.commands.dispatcher import Dispatcher
+    from proxy.metadata.rule_snapshot import read_rules
     from proxy.server import lifecycle
     from proxy.workers.supervisor import Supervisor
     from proxy.workers.worker import new_handler
@@ -148,7 +148,7 @@ def serve(
         log.warning("the embedded mongod asks for no login, and other machines can reach it through the proxy")
     with open_upstream(settings) as opened:
 
-        def handler() -> Reasoning:
+        def handler() -> Dispatcher:
             made = new_handler(opened)
             warn_of_scans(made.rules)
             return made

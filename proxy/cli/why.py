@@ -9,7 +9,7 @@ import typer
 from proxy.authoring.stored import name_of, open_data
 from proxy.authoring.verdicts import verdict_on
 from proxy.base.settings import load_settings
-from proxy.execution.rulebook import read_rules
+from proxy.metadata.rule_snapshot import read_rules
 from proxy.terminal.arguments import FilterArgument, NamespaceArgument, PartitionOption
 from proxy.terminal.options import ConfigOption, JsonOption, RulesOption, StateDirOption, UpstreamOption
 from proxy.terminal.output import Part, flattened, heading, print_json, say, table, warn_if_no_rules

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 
 from proxy.cursors.registry import Cursors
-from proxy.mongo.caller import Caller
+from proxy.mongo.operation import Operation
 from proxy.server.exchange import Request
 
 
-async def end_sessions(cursors: Cursors, caller: Caller, request: Request) -> None:
-    sessions = caller.command[request.name]
+async def end_sessions(cursors: Cursors, operation: Operation, request: Request) -> None:
+    sessions = operation.command[request.name]
     if isinstance(sessions, list):
-        await cursors.end_sessions(caller, [each.get("id") for each in sessions if isinstance(each, Mapping)])
+        await cursors.end_sessions(operation, [each.get("id") for each in sessions if isinstance(each, Mapping)])

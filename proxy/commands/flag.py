@@ -6,7 +6,7 @@ from typing import Any, Final
 
 from proxy.base.errors import Code
 from proxy.commands.pipelines import stages_in
-from proxy.mongo.caller import Command
+from proxy.mongo.operation import Command
 from rewriting.filters.read_filter import CONNECTIVES
 
 WORD: Final = "reasoning"

@@ -4,9 +4,9 @@ from typing import Final
 
 from proxy.base.errors import Code
 from proxy.commands import pipelines
-from proxy.execution.names import Names
-from proxy.execution.rulebook import Rulebook
-from proxy.mongo.caller import Command
+from proxy.metadata.names import Names
+from proxy.metadata.rule_snapshot import RuleSnapshot
+from proxy.mongo.operation import Command
 
 COMMANDS: Final = frozenset(
     {"insert", "update", "delete", "findAndModify", "findandmodify", "mapReduce", "mapreduce"}
@@ -15,13 +15,13 @@ COMMANDS: Final = frozenset(
 """Those that are refused on such a name."""
 
 
-def is_own_name(names: Names, book: Rulebook, database: str, collection: object) -> bool:
+def is_own_name(names: Names, book: RuleSnapshot, database: str, collection: object) -> bool:
     if not isinstance(collection, str):
         return False
     return f"{database}.{collection}" in names.virtual or book.labelled(database, collection) is not None
 
 
-def refuse_misuse(names: Names, book: Rulebook, database: str, command: Command, obstacle: str | None) -> None:
+def refuse_misuse(names: Names, book: RuleSnapshot, database: str, command: Command, obstacle: str | None) -> None:
     """Raises if the command would hand such a name to MongoDB. `obstacle` says why it is not a read, if it is not."""
     name, target = next(iter(command.items()), ("", ""))
     uses = list(pipelines.other_namespaces(command.get("pipeline"), database))

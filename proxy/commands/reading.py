@@ -3,18 +3,18 @@
 from typing import Final
 
 from proxy.base.errors import Code, CommandError
+from proxy.base.tracing import Trace, traced
 from proxy.commands import pipelines
 from proxy.commands.flag import Flag
 from proxy.commands.reads.explain import explain
 from proxy.commands.reads.labelled import find_labelled
 from proxy.commands.table import READS
 from proxy.commands.verbs.query import Queries
-from proxy.execution.executor import Executor
-from proxy.execution.reads import Asking, Read
-from proxy.execution.rulebook import Rulebook
-from proxy.execution.statistics import Trace, traced
+from proxy.engine.executor import Executor
+from proxy.engine.reads import Read, RequestOptions
+from proxy.metadata.rule_snapshot import RuleSnapshot
 from proxy.mongo import access, raw
-from proxy.mongo.caller import Caller, Command
+from proxy.mongo.operation import Command, Operation
 from proxy.server.exchange import Reply
 from rewriting import Rules
 from rewriting.base.errors import RewritingError
@@ -47,8 +47,8 @@ def refusal(what: str) -> CommandError:
 async def answer_read(
     executor: Executor,
     queries: Queries,
-    book: Rulebook,
-    caller: Caller,
+    book: RuleSnapshot,
+    operation: Operation,
     command: Command,
     encoded: bytes,
     flag: Flag,
@@ -57,49 +57,49 @@ async def answer_read(
 ) -> Reply | None:
     """`command` is the read itself, which in an `explain` is not the caller's command. None relays it."""
     name, collection = next(iter(command.items()))
-    if text := book.labelled(caller.database, collection):
+    if text := book.labelled(operation.database, collection):
         if name != "find":
             raise Code.CommandNotSupported.error(f"{collection!r} is a labelled query, which only find can read")
-        return await find_labelled(queries, caller, command, text)
-    names = executor.informant.names
-    virtual = f"{caller.database}.{collection}" in names.virtual
+        return await find_labelled(queries, operation, command, text)
+    names = executor.provider.names
+    virtual = f"{operation.database}.{collection}" in names.virtual
     rules = book.rules if reasons else _NO_RULES
-    across_shards = caller.in_transaction and executor.is_sharded(caller)
+    across_shards = operation.in_transaction and executor.is_sharded(operation)
     show = reasons and flag.show_inferred
-    asking = Asking(rules, flag.asked is None, encoded, virtual, book.unbounded, show, across_shards)
-    read = READS[name](caller, command, asking)
+    asking = RequestOptions(rules, flag.asked is None, encoded, virtual, book.unbounded, show, across_shards)
+    read = READS[name](operation, command, asking)
     with traced(name, read.namespace, executor.settings.slow_ms) as trace:
         try:
             return await _answer(executor, read, flag, trace)
         except RewritingError:
             # The message tells of the rules, and perhaps of what is stored.
-            await access.require_read(caller, await names.members(caller, collection))
+            await access.require_read(operation, await names.members(operation, collection))
             raise
 
 
 async def _answer(executor: Executor, read: Read, flag: Flag, trace: Trace) -> Reply | None:
-    caller = read.caller
+    operation = read.operation
     if not read.is_readable:
-        return await as_plain(caller, flag)
-    if caller.name != "explain" and (recalled := executor.recall(read)):
-        raw.require_exact(read.asking.encoded, caller.command)
+        return await as_plain(operation, flag)
+    if operation.name != "explain" and (recalled := executor.recall(read)):
+        raw.require_exact(read.asking.encoded, operation.command)
         return await executor.execute(read, trace, recalled)
-    plain = await executor.threads.run(caller, read.is_plain, inline=read.is_small) and not read.is_virtual
+    plain = await executor.threads.run(operation, read.is_plain, inline=read.is_small) and not read.is_virtual
     if flag.removed or not plain or _names_inferable_key(read):
-        raw.require_exact(read.asking.encoded, caller.command)
+        raw.require_exact(read.asking.encoded, operation.command)
     trace.end_phase("reading")
-    if caller.name == "explain" or read.command.get("explain") is True:
+    if operation.name == "explain" or read.command.get("explain") is True:
         return await explain(executor, read, trace, plain=plain)
     if plain:
         trace.plan = "plain"
-        return await as_plain(caller, flag)
+        return await as_plain(operation, flag)
     if read.is_virtual and "hint" in read.command:
         raise Code.CommandNotSupported.error(f"a hint cannot be given for {read.namespace}, a set of collections")
     return await executor.execute(read, trace)
 
 
-async def as_plain(caller: Caller, flag: Flag) -> Reply | None:
-    return raw.bytes_of(await caller.client.run(caller.command)) if flag.removed else None
+async def as_plain(operation: Operation, flag: Flag) -> Reply | None:
+    return raw.bytes_of(await operation.client.run(operation.command)) if flag.removed else None
 
 
 def _names_inferable_key(read: Read) -> bool:

@@ -17,11 +17,11 @@ from proxy.commands.verbs.reload import reload
 from proxy.commands.verbs.status import status
 from proxy.commands.verbs.why import why
 from proxy.cursors.registry import Cursors
-from proxy.execution.names import Names
-from proxy.execution.reads import Read
-from proxy.execution.rulebook import RulesInForce
-from proxy.execution.threads import RewritingThreads
-from proxy.mongo.caller import Caller
+from proxy.engine.reads import Read
+from proxy.engine.threads import RewritingThreads
+from proxy.metadata.names import Names
+from proxy.metadata.rule_snapshot import RulesInForce
+from proxy.mongo.operation import Operation
 from proxy.moving.reads import TwinReads
 from proxy.server.exchange import Reply, Request
 from summaries.catalog import Catalog
@@ -29,7 +29,7 @@ from summaries.catalog import Catalog
 READS: Final[Mapping[str, type[Read]]] = {"find": Find, "count": Count, "distinct": Distinct, "aggregate": Aggregate}
 """The commands that can reason. `explain` takes any of them."""
 
-CURSOR_COMMANDS: Final[Mapping[str, Callable[[Cursors, Caller, Request], Awaitable[Reply | None]]]] = {
+CURSOR_COMMANDS: Final[Mapping[str, Callable[[Cursors, Operation, Request], Awaitable[Reply | None]]]] = {
     "getMore": get_more,
     "killCursors": kill_cursors,
     "endSessions": end_sessions,
@@ -46,7 +46,7 @@ def verbs(
     threads: RewritingThreads,
     queries: Queries,
     twin: TwinReads,
-) -> Mapping[str, Callable[[Caller], Awaitable[Reply]]]:
+) -> Mapping[str, Callable[[Operation], Awaitable[Reply]]]:
     """The values of `{mongoreason: VERB}`, each with the parts that it uses."""
     return {
         "status": partial(status, rules, catalog, names, cursors),

@@ -8,10 +8,10 @@ from proxy.base.metrics import traffic
 from proxy.base.settings import Settings
 from proxy.commands.flag import Flag, take_flag
 from proxy.commands.implied import Implied
-from proxy.mongo.caller import Caller
-from proxy.moving.writes.commands import WriteCommand
-from proxy.moving.writes.statements import WriteStatement
-from proxy.moving.writes.writer import Selects
+from proxy.mongo.operation import Operation
+from proxy.writes.commands import WriteCommand
+from proxy.writes.statements import WriteStatement
+from proxy.writes.writer import Selects
 from rewriting import Rules
 from rewriting.base.globs import common_name
 from rewriting.language.syntax import in_scope
@@ -19,25 +19,27 @@ from rewriting.language.syntax import in_scope
 log = logging.getLogger(__name__)
 
 
-def ways_of(caller: Caller, rules: Rules, implied: Implied, command: WriteCommand) -> dict[int, Selects] | None:
+def ways_of(operation: Operation, rules: Rules, implied: Implied, command: WriteCommand) -> dict[int, Selects] | None:
     """Takes the flags out of the statements. None if the command can be relayed as it came."""
-    whole = take_flag(caller.fields("comment")).asked
+    whole = take_flag(operation.fields("comment")).asked
     ways, removed = {}, False
     for statement in command.statements:
         flag = take_flag(statement.fields)
         if None not in (whole, flag.asked) and whole != flag.asked:
             raise Code.BadValue.error("the command both asks for reasoning and opts out of it")
         removed |= flag.removed
-        ways[statement.index] = _way(caller, rules, implied, statement, flag if whole is None else Flag(whole, False))
+        ways[statement.index] = _way(
+            operation, rules, implied, statement, flag if whole is None else Flag(whole, False)
+        )
     return ways if removed or any(way is not Selects.AS_WRITTEN for way in ways.values()) else None
 
 
-def _way(caller: Caller, rules: Rules, implied: Implied, statement: WriteStatement, flag: Flag) -> Selects:
+def _way(operation: Operation, rules: Rules, implied: Implied, statement: WriteStatement, flag: Flag) -> Selects:
     namespace = statement.namespace
     if statement.kind == "insert" or flag.asked is False:
         return Selects.AS_WRITTEN
     by_rules = flag.asked or implied.writes_by_rules(namespace)
-    if not (by_rules or implied.reasons(caller.client, namespace)):
+    if not (by_rules or implied.reasons(operation.client, namespace)):
         return Selects.AS_WRITTEN
     inferable = rules.for_collection(namespace).inferable
     if inferable and by_rules:
@@ -46,7 +48,7 @@ def _way(caller: Caller, rules: Rules, implied: Implied, statement: WriteStateme
         traffic.unreasoned_writes += 1
         log.warning(
             "a write selects by stored keys, though reads infer them: see --reason-writes",
-            extra={"command": caller.name, "namespace": namespace, "keys": named},
+            extra={"command": operation.name, "namespace": namespace, "keys": named},
         )
     return Selects.BY_MOVES if rules.moves_for(namespace) else Selects.AS_WRITTEN
 

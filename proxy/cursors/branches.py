@@ -10,7 +10,7 @@ from bson.raw_bson import RawBSONDocument
 
 from proxy.base.errors import Code, CommandError
 from proxy.cursors.buffers import Buffers, Extent, Spool
-from proxy.mongo.caller import API_FIELDS, Command, fields_of
+from proxy.mongo.operation import API_FIELDS, Command, fields_of
 from proxy.mongo.pool import Host, Pool
 from proxy.mongo.replies import Page, times_of
 
@@ -24,7 +24,7 @@ _CLEANUP_SECONDS: Final = 5
 
 
 @dataclass
-class Trunk:
+class FanOutState:
     """What the branches of one fan-out share."""
 
     pool: Pool
@@ -54,7 +54,7 @@ class Trunk:
 class Branch:
     """Starts at once. Its owner must close it."""
 
-    def __init__(self, trunk: Trunk, member: Host, command: Command) -> None:
+    def __init__(self, trunk: FanOutState, member: Host, command: Command) -> None:
         self._trunk = trunk
         self._member = member
         self._command = command

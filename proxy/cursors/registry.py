@@ -10,9 +10,9 @@ from bson import Int64
 
 from proxy.base.errors import Code
 from proxy.cursors.buffers import Buffers
-from proxy.cursors.feeds import Feed, Remainder
+from proxy.cursors.streams import Remainder, ResultStream
 from proxy.mongo import access
-from proxy.mongo.caller import Caller, document_at, whole_number
+from proxy.mongo.operation import Operation, document_at, whole_number
 from proxy.mongo.replies import FIRST_BATCH_SIZE, Page
 
 _RANDOM_BITS: Final = 40
@@ -23,7 +23,7 @@ ID_MARK: Final = b"rs\x6d"
 @dataclass(eq=False)
 class _Cursor:
     id: Int64
-    feed: Feed
+    feed: ResultStream
     namespace: str
     collections: Sequence[str]
     """What its reader must be allowed to read."""
@@ -36,8 +36,8 @@ class _Cursor:
     reading: asyncio.Future[bytes] | None = None
 
 
-def _session_of(caller: Caller) -> object:
-    return document_at(caller.command, "lsid").get("id")
+def _session_of(operation: Operation) -> object:
+    return document_at(operation.command, "lsid").get("id")
 
 
 class Cursors:
@@ -61,14 +61,21 @@ class Cursors:
         return len(self._open) >= self._limit
 
     async def open(
-        self, caller: Caller, feed: Feed, collection: str, collections: Sequence[str], options: Mapping[str, Any]
+        self,
+        operation: Operation,
+        feed: ResultStream,
+        collection: str,
+        collections: Sequence[str],
+        options: Mapping[str, Any],
     ) -> bytes:
         """Take charge of a feed, and reply with its first batch. `options` are named as in `find`."""
         size, single = whole_number(options.get("batchSize")), bool(options.get("singleBatch"))
         if self.full:
             self.discard(feed)
             raise Code.OperationFailed.error(f"the proxy has as many cursors open as --max-cursors ({self._limit})")
-        cursor = _Cursor(self._new_id(), feed, f"{caller.database}.{collection}", collections, _session_of(caller))
+        cursor = _Cursor(
+            self._new_id(), feed, f"{operation.database}.{collection}", collections, _session_of(operation)
+        )
         cursor.expires = not options.get("noCursorTimeout")
         self._open[cursor.id] = cursor
         try:
@@ -76,22 +83,22 @@ class Cursors:
             await feed.prime()
             batch = await feed.batch(FIRST_BATCH_SIZE if size is None else size)
             if not (feed.exhausted or single):
-                cursor.times = caller.times
-                cursor.users = await access.users_of(caller)
+                cursor.times = operation.times
+                cursor.users = await access.users_of(operation)
         except BaseException:
             self._drop(cursor)
             raise
-        return self._page(cursor, batch, last=single).reply(feed.times or caller.times, first=True)
+        return self._page(cursor, batch, last=single).reply(feed.times or operation.times, first=True)
 
     def can_keep(self, batch: bytes) -> bool:
         return not self.full and self.buffers.used + len(batch) <= self.buffers.limit
 
-    async def adopt(self, caller: Caller, first: Page, last: bytes) -> bytes:
+    async def adopt(self, operation: Operation, first: Page, last: bytes) -> bytes:
         """Reply with the first batch of a cursor of MongoDB's, and keep its last one for the client."""
-        users = await access.users_of(caller)
+        users = await access.users_of(operation)
         feed = Remainder(last, self.buffers)
-        cursor = _Cursor(self._new_id(), feed, first.namespace, [first.collection], _session_of(caller), users)
-        cursor.times = caller.times
+        cursor = _Cursor(self._new_id(), feed, first.namespace, [first.collection], _session_of(operation), users)
+        cursor.times = operation.times
         self._open[cursor.id] = cursor
         return self._page(cursor, first.batch, last=False).reply(cursor.times, first=True)
 
@@ -101,12 +108,12 @@ class Cursors:
         self._unparked.pop(next(iter(self._unparked))).feed.park()
         return True
 
-    async def get_more(self, caller: Caller, cursor_id: int, collection: object, size: int | None) -> bytes:
-        cursor = await self._owned(caller, cursor_id, collection)
-        if cursor.session != _session_of(caller):
+    async def get_more(self, operation: Operation, cursor_id: int, collection: object, size: int | None) -> bytes:
+        cursor = await self._owned(operation, cursor_id, collection)
+        if cursor.session != _session_of(operation):
             raise Code.Unauthorized.error(f"cursor id {cursor_id} was not created in this session")
         if cursor.users:
-            await access.require_read(caller, cursor.collections)  # A role may have been revoked since.
+            await access.require_read(operation, cursor.collections)  # A role may have been revoked since.
         self._find(cursor_id)
         if cursor.reading:
             raise Code.CursorInUse.error(f"cursor id {cursor_id} is already in use")
@@ -131,16 +138,16 @@ class Cursors:
         """For a cursor whose id no client has seen."""
         self._drop(self._find(cursor_id))
 
-    async def kill(self, caller: Caller, cursor_id: int, collection: object) -> None:
-        self._drop(await self._owned(caller, cursor_id, collection))
+    async def kill(self, operation: Operation, cursor_id: int, collection: object) -> None:
+        self._drop(await self._owned(operation, cursor_id, collection))
 
-    async def end_sessions(self, caller: Caller, sessions: Iterable[Any]) -> None:
-        users, ended = await access.users_of(caller), list(sessions)
+    async def end_sessions(self, operation: Operation, sessions: Iterable[Any]) -> None:
+        users, ended = await access.users_of(operation), list(sessions)
         for cursor in list(self._open.values()):
             if cursor.session is not None and cursor.session in ended and cursor.users == users:
                 self._drop(cursor)
 
-    def discard(self, feed: Feed, reading: asyncio.Future[bytes] | None = None) -> None:
+    def discard(self, feed: ResultStream, reading: asyncio.Future[bytes] | None = None) -> None:
         """Close a feed without making a client wait for it."""
 
         async def close() -> None:
@@ -169,12 +176,12 @@ class Cursors:
             raise Code.CursorNotFound.error(f"cursor id {cursor_id} not found")
         return self._open[cursor_id]
 
-    async def _owned(self, caller: Caller, cursor_id: int, collection: object) -> _Cursor:
-        users = await access.users_of(caller)
+    async def _owned(self, operation: Operation, cursor_id: int, collection: object) -> _Cursor:
+        users = await access.users_of(operation)
         cursor = self._find(cursor_id)
         if cursor.users != users:
             raise Code.Unauthorized.error(f"cursor id {cursor_id} was not created by the authenticated user")
-        if cursor.namespace != f"{caller.database}.{collection}":
+        if cursor.namespace != f"{operation.database}.{collection}":
             raise Code.Unauthorized.error(f"cursor id {cursor_id} belongs to another namespace")
         return cursor
 

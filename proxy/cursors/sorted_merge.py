@@ -9,9 +9,9 @@ from operator import itemgetter
 from typing import Any, Final
 
 from proxy.base.errors import Code, CommandError
-from proxy.cursors.branches import Branch, Trunk
-from proxy.cursors.feeds import Merge
+from proxy.cursors.branches import Branch, FanOutState
 from proxy.cursors.sort_keys import SortKey, sort_keys
+from proxy.cursors.streams import Merge
 from proxy.mongo import raw
 from proxy.wire.frames import INT32
 
@@ -88,7 +88,7 @@ class _Run:
 class SortedMerge(Merge):
     """The branches' pipelines must end in `keyed`."""
 
-    def __init__(self, trunk: Trunk, branches: Sequence[Branch], order: Order) -> None:
+    def __init__(self, trunk: FanOutState, branches: Sequence[Branch], order: Order) -> None:
         super().__init__(trunk, branches)
         self._order = order
         self._runs = [_Run(branch, order.directions) for branch in branches]

@@ -8,8 +8,8 @@ from proxy.joins.plans import JoinPlan
 from rewriting import Rules
 from rewriting.joins import StoredTable
 from rewriting.language.syntax import RelationMapping
-from rewriting.logic.target import Target
-from rewriting.moves.reads.pull_back import pull_back
+from rewriting.logic.planning_context import PlanningContext
+from rewriting.moves.reads.pushdown import push_down
 from rewriting.results import mapping_stages
 from rewriting.results.find import Stage
 
@@ -29,14 +29,14 @@ class RowSource(Protocol):
 
 
 def relation_stages(
-    rules: Rules, mapping: RelationMapping, namespace: str, constants: dict[int, object], target: Target
+    rules: Rules, mapping: RelationMapping, namespace: str, constants: dict[int, object], target: PlanningContext
 ) -> list[Stage]:
     """The pipeline for `RowSource.rows`. Moves come first, so the target's summary must be of current forms."""
     stages = mapping_stages(rules.for_collection(namespace), mapping, constants, target)
     if not (moves := rules.moves_for(namespace)):
         return stages
     # No index serves a test of the current form, so a looser one of the stored keys goes first.
-    candidates = pull_back(stages[0]["$match"], moves).stored if constants else {}
+    candidates = push_down(stages[0]["$match"], moves).stored if constants else {}
     return [{"$match": candidates}, *rules.current_form(namespace), *stages]
 
 

@@ -12,8 +12,8 @@ from proxy.joins.source import relation_stages
 from rewriting import Rules
 from rewriting.base.errors import LimitExceeded, NeedsSummary
 from rewriting.language.syntax import RelationMapping
+from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.summary import Summary
-from rewriting.logic.target import Target
 from rewriting.results.find import Stage
 from summaries.base.options import parse_partitions, split_namespace
 from summaries.scanning.survey import Name
@@ -50,9 +50,9 @@ class UpstreamRelations:
         name = Name(database, collection, self._partitions.get(namespace))
         members = [*filter(name.includes, await self._real_collections(database))] if name.is_virtual else [collection]
         try:
-            stages = relation_stages(self._rules, mapping, namespace, constants, Target())
+            stages = relation_stages(self._rules, mapping, namespace, constants, PlanningContext())
         except (NeedsSummary, LimitExceeded):
-            target = Target(await self._summary(name, members), seconds=_REWRITING_SECONDS)
+            target = PlanningContext(await self._summary(name, members), seconds=_REWRITING_SECONDS)
             stages = relation_stages(self._rules, mapping, namespace, constants, target)
         return dict.fromkeys(members, stages)
 

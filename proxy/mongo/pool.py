@@ -15,7 +15,7 @@ from pymongo.server_description import ServerDescription
 from pymongo.server_type import SERVER_TYPE
 
 from proxy.base.errors import Code, CommandError, UpstreamLost
-from proxy.mongo.caller import Command
+from proxy.mongo.operation import Command
 from proxy.wire.request import RAW
 
 Host = tuple[str, int | None]

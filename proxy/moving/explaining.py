@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from proxy.mongo import raw
-from proxy.mongo.caller import Command
+from proxy.mongo.operation import Command
 from proxy.moving.translation import FILTER_FIELDS
 from rewriting.language.move_syntax import Move
 

@@ -5,11 +5,11 @@ from typing import Any, Final
 
 import bson
 
+from proxy.metadata.catalog import CollectionCatalog
 from proxy.mongo import raw
-from proxy.mongo.caller import SESSION_FIELDS, Caller, Command, document_at, whole_number
+from proxy.mongo.operation import SESSION_FIELDS, Command, Operation, document_at, whole_number
 from proxy.mongo.replies import Page, success, without_cursor
 from proxy.moving import special_indexes
-from proxy.moving.directory import Directory
 from proxy.moving.quick.counts import count_documents
 from proxy.moving.quick.reads import QuickReads
 from proxy.moving.sorting import SortedReads
@@ -52,16 +52,16 @@ _OF_FIND_ONLY: Final = frozenset({"filter", "sort", "projection", "batchSize", "
 
 
 class TwinReads:
-    def __init__(self, directory: Directory, sorted_reads: SortedReads) -> None:
+    def __init__(self, directory: CollectionCatalog, sorted_reads: SortedReads) -> None:
         self.directory = directory
         self._sorted = sorted_reads
         self._quick = QuickReads(sorted_reads)
 
     async def answer(
-        self, caller: Caller, rules: Rules, encoded: bytes, sent: list[Command] | None = None
+        self, operation: Operation, rules: Rules, encoded: bytes, sent: list[Command] | None = None
     ) -> bytes | None:
         """None if moves make no difference to the command. What was asked of MongoDB is added to `sent`."""
-        command = caller.command["explain"] if caller.name == "explain" else caller.command
+        command = operation.command["explain"] if operation.name == "explain" else operation.command
         name, collection = next(iter(command.items()))
         pipeline = command.get("pipeline")
         if not _is_readable(name, command) or (
@@ -69,10 +69,10 @@ class TwinReads:
         ):
             return None
         searches = special_indexes.may_be_used(encoded)
-        found = await self.resolve(caller, rules, collection, pipeline, fresh=searches or "hint" in command)
+        found = await self.resolve(operation, rules, collection, pipeline, fresh=searches or "hint" in command)
         if not any(each and each.moves for each in found.values()):
             return None
-        raw.require_exact(encoded, caller.command)
+        raw.require_exact(encoded, operation.command)
         stored = found.get(collection) if isinstance(collection, str) else None
         if searches and name == "aggregate":
             special_indexes.refuse_moved(stored, pipeline, "$geoNear", found.get)
@@ -80,20 +80,20 @@ class TwinReads:
             special_indexes.refuse_moved(stored, [matching_stage(document_at(command, FILTER_FIELDS[name]))], "$near")
         if stored and sent is None and not searches:
             quick = self._quick.find if name == "find" else count_documents
-            if reply := await quick(caller, stored):
+            if reply := await quick(operation, stored):
                 return reply
         native = as_stored(name, command, stored) if stored else None
         if native is not None:
-            return None if native == command else raw.bytes_of(await _run(caller, native, sent))
+            return None if native == command else raw.bytes_of(await _run(operation, native, sent))
         if name != "aggregate" or (stored and stored.view and "collation" in command):
-            await _check_options(caller, name, command)
-        across_shards = caller.in_transaction and self.directory.is_sharded(caller)
+            await _check_options(operation, name, command)
+        across_shards = operation.in_transaction and self.directory.is_sharded(operation)
         read = as_stages(name, command, stored, across_shards=across_shards)
-        translator = Translator(found.get, may_walk=not caller.in_transaction, across_shards=across_shards)
-        return await self._aggregate(caller, command, read, stored, translator, sent)
+        translator = Translator(found.get, may_walk=not operation.in_transaction, across_shards=across_shards)
+        return await self._aggregate(operation, command, read, stored, translator, sent)
 
     async def resolve(
-        self, caller: Caller, rules: Rules, collection: object, pipeline: object, *, fresh: bool = False
+        self, operation: Operation, rules: Rules, collection: object, pipeline: object, *, fresh: bool = False
     ) -> dict[str, StoredCollection | None]:
         found: dict[str, StoredCollection | None] = {}
         pending = [
@@ -102,13 +102,13 @@ class TwinReads:
         ]
         while pending:
             if (name := pending.pop()) not in found:
-                stored = found[name] = await self.directory.stored(caller, rules, name, fresh=fresh)
+                stored = found[name] = await self.directory.stored(operation, rules, name, fresh=fresh)
                 pending += joined_names(stored.view) if stored and stored.view else ()
         return found
 
     async def _aggregate(
         self,
-        caller: Caller,
+        operation: Operation,
         command: Command,
         read: TwinRead,
         stored: StoredCollection | None,
@@ -120,27 +120,27 @@ class TwinReads:
         async def run(translator: Translator) -> Any:
             reply = None
             if stored and read.may_walk and sent is None:
-                reply = await self._sorted.shortcut(caller, read, stored, translator)
-            return reply or await _run(caller, read.sent(collection, stored, translator), sent)
+                reply = await self._sorted.shortcut(operation, read, stored, translator)
+            return reply or await _run(operation, read.sent(collection, stored, translator), sent)
 
         reply = await read.walked_or_sorted(translator, run)
-        if caller.name == "explain" or name == "aggregate" or (name == "find" and not command.get("singleBatch")):
+        if operation.name == "explain" or name == "aggregate" or (name == "find" and not command.get("singleBatch")):
             return raw.bytes_of(reply)
         page = Page.of(reply)
-        await caller.kill(page)
+        await operation.kill(page)
         if name == "find":
             return without_cursor(raw.bytes_of(reply))
         result = [element for document in raw.documents_in(page.batch) for element in raw.elements(document)]
         empty = bson.encode({"n": 0} if name == "count" else {"values": []})
         return raw.enclose(
-            bytes(result[-1] if result else next(raw.elements(empty))), raw.encoded_fields(success(caller.times))
+            bytes(result[-1] if result else next(raw.elements(empty))), raw.encoded_fields(success(operation.times))
         )
 
 
-async def _run(caller: Caller, command: Command, sent: list[Command] | None) -> Any:
+async def _run(operation: Operation, command: Command, sent: list[Command] | None) -> Any:
     if sent is not None:
         sent.append(command)
-    return await caller.read(caller.command | {"explain": command} if caller.name == "explain" else command)
+    return await operation.read(operation.command | {"explain": command} if operation.name == "explain" else command)
 
 
 def _is_readable(name: str, command: Command) -> bool:
@@ -153,7 +153,7 @@ def _is_readable(name: str, command: Command) -> bool:
     )
 
 
-async def _check_options(caller: Caller, name: str, command: Command) -> None:
+async def _check_options(operation: Operation, name: str, command: Command) -> None:
     """MongoDB finds fault with a doubtful command in its own form, run on no documents."""
     if command.get("tailable"):
         raise Unsupported("a tailable cursor cannot give current forms: use a change stream")
@@ -164,13 +164,13 @@ async def _check_options(caller: Caller, name: str, command: Command) -> None:
     if not (doubtful or misplaced or needs_checking(projection) or command.get("awaitData")):
         return
     if name == "aggregate":
-        rehearsal = command | {"pipeline": [{"$match": NEVER}]}
+        trial = command | {"pipeline": [{"$match": NEVER}]}
     else:
         # A positional projection and `$meta` are checked against the filter.
-        rehearsal = command | {FILTER_FIELDS[name]: {"$and": [document_at(command, FILTER_FIELDS[name]), NEVER]}}
-    await caller.ask(
+        trial = command | {FILTER_FIELDS[name]: {"$and": [document_at(command, FILTER_FIELDS[name]), NEVER]}}
+    await operation.ask(
         {
-            "explain": {key: rehearsal[key] for key in rehearsal if key not in _OF_THE_SESSION},
+            "explain": {key: trial[key] for key in trial if key not in _OF_THE_SESSION},
             "verbosity": "queryPlanner",
         }
     )

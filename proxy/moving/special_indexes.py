@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from rewriting.base.errors import Unsupported
 from rewriting.filters.indexes import Index
 from rewriting.moves.conditions import ALWAYS, Filter, branches_of, every, some
-from rewriting.moves.reads.pull_back import is_affected
+from rewriting.moves.reads.pushdown import is_affected
 from rewriting.moves.reads.stored import Resolver, StoredCollection, no_others
 
 

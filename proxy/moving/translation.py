@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Final, TypeVar
 
 from proxy.base.errors import CommandError
-from proxy.mongo.caller import Command, document_at, fields_of, whole_number
+from proxy.mongo.operation import Command, document_at, fields_of, whole_number
 from proxy.moving import special_indexes
 from rewriting.base.errors import Unsupported
 from rewriting.filters.sharding import FROM_EVERY_SHARD
@@ -14,7 +14,7 @@ from rewriting.moves.expressions import at, flattened, is_plain, values_along
 from rewriting.moves.move_set import Stage
 from rewriting.moves.reach import EVERY_KEY, read_by_filter, read_by_stages
 from rewriting.moves.reads.pipelines import Translator
-from rewriting.moves.reads.pull_back import pull_back
+from rewriting.moves.reads.pushdown import push_down
 from rewriting.moves.reads.stored import StoredCollection
 from rewriting.results.find import find_as_stages, showing, sort_direction
 from rewriting.results.matching import DISTANCE, matching_stage
@@ -73,7 +73,7 @@ def as_stored(name: str, command: Command, stored: StoredCollection) -> Command 
     if hint.hint is None and "hint" in command and ("min" in command or "max" in command or command.get("returnKey")):
         return None
     field = FILTER_FIELDS[name]
-    found = pull_back(every([document_at(command, field), hint.members]), moves, stored.indexes)
+    found = push_down(every([document_at(command, field), hint.members]), moves, stored.indexes)
     if found.recheck:
         return None
     kept = {key: value for key, value in command.items() if key != "hint" or hint.hint is not None}

@@ -6,34 +6,34 @@ from typing import Any
 import bson
 from bson.raw_bson import RawBSONDocument
 
-from proxy.execution.fan_out import FanOut
-from proxy.execution.knowledge import Informant, Knowledge
+from proxy.engine.fan_out import FanOut
+from proxy.metadata.statistics import Statistics, StatisticsProvider
 from proxy.mongo import raw
-from proxy.mongo.caller import Caller, Command
+from proxy.mongo.operation import Command, Operation
 from proxy.moving.reads import READS, TwinReads
 from proxy.server.exchange import Client, RawSequences, Request
 from rewriting import Rules
 from rewriting.moves.summaries import CurrentSummary
 
 
-class TwinInformant(Informant):
+class TwinProvider(StatisticsProvider):
     """The catalog knows stored documents. Its partitions are of no use here, and its summaries only where needed."""
 
-    async def within(self, caller: Caller, collection: str, wait: float, ignorant: Knowledge) -> Knowledge:
-        return ignorant
+    async def within(self, operation: Operation, collection: str, wait: float, default: Statistics) -> Statistics:
+        return default
 
     async def _current(
-        self, caller: Caller, collection: str, wait: float, *, anywhere: bool = False
-    ) -> Knowledge | None:
-        namespace = f"{caller.database}.{collection}"
-        if not isinstance(caller.client, TwinClient) or namespace in self.names.virtual:
+        self, operation: Operation, collection: str, wait: float, *, anywhere: bool = False
+    ) -> Statistics | None:
+        namespace = f"{operation.database}.{collection}"
+        if not isinstance(operation.client, TwinClient) or namespace in self.names.virtual:
             return None
-        known = await super()._current(caller, collection, wait, anywhere=anywhere)
+        known = await super()._current(operation, collection, wait, anywhere=anywhere)
         if known is None or known.summary is None:
             return None
-        return Knowledge(CurrentSummary(known.summary, caller.client.rules.moves_for(namespace)))
+        return Statistics(CurrentSummary(known.summary, operation.client.rules.moves_for(namespace)))
 
-    def presumed(self, caller: Caller, collection: str) -> Knowledge | None:
+    def optimistic(self, operation: Operation, collection: str) -> Statistics | None:
         return None
 
 
@@ -69,10 +69,10 @@ class TwinClient:
 
     async def run(self, command: Mapping[str, Any] | bytes, sequences: RawSequences | None = None) -> RawBSONDocument:
         encoded = command if isinstance(command, bytes) else bson.encode(command)
-        caller = Caller(self._client, raw.decode(encoded))
-        explained = caller.command.get("explain") if caller.name == "explain" else None
-        name = next(iter(explained), "") if isinstance(explained, Mapping) else caller.name
-        if name in READS and (reply := await self._reads.answer(caller, self.rules, encoded, self._sent)):
+        operation = Operation(self._client, raw.decode(encoded))
+        explained = operation.command.get("explain") if operation.name == "explain" else None
+        name = next(iter(explained), "") if isinstance(explained, Mapping) else operation.name
+        if name in READS and (reply := await self._reads.answer(operation, self.rules, encoded, self._sent)):
             return raw.wrap(reply)
         return await self._client.run(encoded, sequences)
 

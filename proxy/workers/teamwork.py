@@ -11,9 +11,9 @@ from bson.raw_bson import RawBSONDocument
 from proxy.base.errors import Code, CommandError
 from proxy.base.metrics import counted_reload
 from proxy.base.settings import Settings
-from proxy.commands.reasoning import Reasoning
+from proxy.commands.dispatcher import Dispatcher
 from proxy.cursors.registry import ID_MARK
-from proxy.moving.directory import DEFINING_COMMANDS
+from proxy.metadata.catalog import DEFINING_COMMANDS
 from proxy.server.answering import reply_to
 from proxy.server.exchange import Client, RawSequences, Reply, Request
 from proxy.server.upstream import Host
@@ -32,7 +32,7 @@ _REMEMBERED_CURSORS: Final = 10_000
 class Teamwork:
     """Implements `proxy.server.exchange.Handler`."""
 
-    def __init__(self, settings: Settings, own: Reasoning, folder: Path, number: int) -> None:
+    def __init__(self, settings: Settings, own: Dispatcher, folder: Path, number: int) -> None:
         self._settings = settings
         self._own = own
         self._folder = folder

@@ -17,7 +17,7 @@ from proxy.base.errors import UserError
 from proxy.base.logs import configure_logging
 from proxy.base.metrics import summary_metrics, traffic
 from proxy.base.settings import Settings
-from proxy.commands.reasoning import Reasoning
+from proxy.commands.dispatcher import Dispatcher
 from proxy.server.connection import Connection
 from proxy.server.lifecycle import run_loop
 from proxy.server.listener import Listener
@@ -42,8 +42,8 @@ class Orders(NamedTuple):
     """The descriptor of the socket down which connections come, each with the member whose port it came to."""
 
 
-def new_handler(settings: Settings) -> Reasoning:
-    handler = Reasoning(settings, settings.client_options()["host"])
+def new_handler(settings: Settings) -> Dispatcher:
+    handler = Dispatcher(settings, settings.client_options()["host"])
     summary_metrics.source = handler.catalog.lags
     return handler
 

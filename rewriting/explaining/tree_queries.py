@@ -14,9 +14,9 @@ from rewriting.language.syntax import Rule
 from rewriting.logic import constants, goals
 from rewriting.logic.goals import All, Below, Bind, Computed, Either, Goal, Joint, KeyIs, Not, Stored, Test, Used, Wild
 from rewriting.logic.paths import UNNAMED
+from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.reads import ExpressionReader
 from rewriting.logic.summary import SummaryNode
-from rewriting.logic.target import Target
 from rewriting.unfolding.automaton import Automaton
 from rewriting.unfolding.product import Product
 from rewriting.unfolding.program import Program
@@ -32,7 +32,7 @@ class Explanation:
     unindexed: tuple[str, ...]
 
 
-def explain(program: Program, query: TreeQuery, target: Target) -> Explanation:
+def explain(program: Program, query: TreeQuery, target: PlanningContext) -> Explanation:
     goal = unfold(program, query.goal, query.parameters, target)
     # A `$expr` goes through the members of the keys that it reads.
     reader = ExpressionReader(program.inferable)
@@ -58,7 +58,9 @@ def explain(program: Program, query: TreeQuery, target: Target) -> Explanation:
     )
 
 
-def unfold(program: Program, goal: Goal, parameters: list[Any], target: Target, *, trace: bool = False) -> Goal:
+def unfold(
+    program: Program, goal: Goal, parameters: list[Any], target: PlanningContext, *, trace: bool = False
+) -> Goal:
     """The goal over stored edges, pruned by its constants, without the planner's caches."""
 
     def decide(question: constants.Question, node: SummaryNode | None) -> Goal:
@@ -97,7 +99,7 @@ def _count(goal: Goal) -> int:
     return 1
 
 
-def tree_queries(program: Program, query: TreeQuery, target: Target) -> Iterator[dict[str, Any]]:
+def tree_queries(program: Program, query: TreeQuery, target: PlanningContext) -> Iterator[dict[str, Any]]:
     """The rewritings one by one, as filters: their union is the published method, and may be very long."""
     for goal in _multiply_out(unfold(program, query.goal, query.parameters, target)):
         clause = write_filter(goal, target.root, limits.Budget(target.seconds), ordered=False)

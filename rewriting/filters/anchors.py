@@ -12,8 +12,8 @@ from rewriting.filters.write_filter import addressable, condition_of
 from rewriting.logic import goals, kinds
 from rewriting.logic.constants import estimate
 from rewriting.logic.goals import All, Either, Goal, Kind, Parameter, Stored, Test
+from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.summary import SummaryNode
-from rewriting.logic.target import Target
 from rewriting.logic.value_tests import operand_value
 
 Serves = Callable[[str, Goal], bool]
@@ -90,7 +90,7 @@ def certain_lookups(goal: Goal, node: SummaryNode, path: str = "") -> Iterator[L
             yield Lookup(path, (part,), node)
 
 
-def best_anchor(option: Choice | Lookup, parameters: Sequence[Any], target: Target) -> Anchor:
+def best_anchor(option: Choice | Lookup, parameters: Sequence[Any], target: PlanningContext) -> Anchor:
     if isinstance(option, Lookup):
         return Anchor([option], documents_of(option, parameters, target))
     anchors = [best_anchor(part, parameters, target) for part in option.parts]
@@ -101,7 +101,7 @@ def best_anchor(option: Choice | Lookup, parameters: Sequence[Any], target: Targ
     return Anchor(list(lookups.values()), sum(anchor.documents for anchor in anchors))
 
 
-def documents_of(lookup: Lookup, parameters: Sequence[Any], target: Target) -> float:
+def documents_of(lookup: Lookup, parameters: Sequence[Any], target: PlanningContext) -> float:
     """About how many documents a lookup finds."""
     estimates, tests = target.estimates, lookup.tests
     node = estimates.node(lookup.path) if estimates and target.summary is None else lookup.node

@@ -21,8 +21,8 @@ from rewriting.filters.write_filter import write_filter
 from rewriting.logic import constants, goals
 from rewriting.logic.estimates import INDEXED_SHARE
 from rewriting.logic.goals import Goal, Test
+from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.summary import SummaryNode
-from rewriting.logic.target import Target
 from rewriting.unfolding.automaton import Automaton
 from rewriting.unfolding.product import Decide, Product
 from rewriting.unfolding.program import Program
@@ -78,7 +78,7 @@ class FilterPlanner:
         self._unfolded: Cache[Hashable, _Unfolded] = Cache(_CACHE_CAPACITY)
         self._written: Cache[Hashable, _Written] = Cache(_CACHE_CAPACITY)
 
-    def plan(self, goal: Goal, parameters: Sequence[Any], target: Target) -> FilterPlan:
+    def plan(self, goal: Goal, parameters: Sequence[Any], target: PlanningContext) -> FilterPlan:
         shape = (goal, target.version)
         searches = any(map(_is_search, parameters))
         unfolded = self._unfolded.get(shape)
@@ -99,7 +99,7 @@ class FilterPlanner:
             )
         return FilterPlan(None) if written.goal is goals.FALSE else _with_lookups(written, parameters, target)
 
-    def product(self, goal: Goal, target: Target, budget: Budget, decide: Decide) -> Goal:
+    def product(self, goal: Goal, target: PlanningContext, budget: Budget, decide: Decide) -> Goal:
         height = target.root.height if self._program.termination.deepening else None
         automaton = self._automata.take((goal, height)) or Automaton(self._program, budget, height)
         automaton.budget = budget
@@ -107,7 +107,7 @@ class FilterPlanner:
         self._automata.put((goal, height), automaton, _ENTRY_WEIGHT + automaton.states)
         return unfolded
 
-    def _unfold(self, goal: Goal, target: Target, budget: Budget) -> _Unfolded:
+    def _unfold(self, goal: Goal, target: PlanningContext, budget: Budget) -> _Unfolded:
         questions: dict[tuple[constants.Question, SummaryNode | None], None] = {}
 
         def note(question: constants.Question, node: SummaryNode | None) -> Goal:
@@ -123,7 +123,7 @@ class _Draft:
     """A filter on its way through the passes."""
 
     program: Program
-    target: Target
+    target: PlanningContext
     budget: Budget
     verdicts: dict[tuple[constants.Question, SummaryNode | None], constants.Verdict]
     parameters: Sequence[Any]
@@ -192,12 +192,12 @@ def _is_search(parameter: object) -> bool:
     return type(parameter) is dict and "$text" in parameter
 
 
-def _verdicts(unfolded: _Unfolded, parameters: Sequence[Any], target: Target) -> tuple[constants.Verdict, ...]:
+def _verdicts(unfolded: _Unfolded, parameters: Sequence[Any], target: PlanningContext) -> tuple[constants.Verdict, ...]:
     collated = target.collated
     return tuple([constants.verdict(goal, node, parameters, collated) for goal, node in unfolded.open_questions])
 
 
-def _access(written: _Written, target: Target) -> _Access:
+def _access(written: _Written, target: PlanningContext) -> _Access:
     """Without a summary or estimates, the indexes are taken to be unknown."""
     indexes = target.indexes if target.summary is not None or target.estimates else None
     for seen, access in written.access:
@@ -223,7 +223,7 @@ def _tests_id(goal: Goal) -> bool:
     return any(isinstance(atom, goals.Stored) and atom.key == "_id" for atom in goals.atoms(goal))
 
 
-def _anchor(access: _Access, parameters: Sequence[Any], target: Target) -> anchors.Anchor | None:
+def _anchor(access: _Access, parameters: Sequence[Any], target: PlanningContext) -> anchors.Anchor | None:
     """Lookups of which every match passes one, if they would be worth it."""
     if access.options is None:
         return None
@@ -235,7 +235,7 @@ def _anchor(access: _Access, parameters: Sequence[Any], target: Target) -> ancho
 
 
 def _is_unselective(
-    lookup: anchors.Lookup, beside: Sequence[anchors.Lookup], parameters: Sequence[Any], target: Target
+    lookup: anchors.Lookup, beside: Sequence[anchors.Lookup], parameters: Sequence[Any], target: PlanningContext
 ) -> bool:
     """In a compound index, even such a test may help to narrow."""
     total = target.root.count
@@ -248,7 +248,7 @@ def _is_unselective(
     )
 
 
-def _with_lookups(written: _Written, parameters: Sequence[Any], target: Target) -> FilterPlan:
+def _with_lookups(written: _Written, parameters: Sequence[Any], target: PlanningContext) -> FilterPlan:
     """The filter is hidden from MongoDB's planner, so what an index can serve is said again beside it."""
     access = _access(written, target)
     anchor = _anchor(access, parameters, target)

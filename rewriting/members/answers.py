@@ -20,8 +20,8 @@ from rewriting.filters.write_expression import Expression, ExpressionWriter, cho
 from rewriting.language.syntax import Call, Pattern, Tree, Variable
 from rewriting.logic import constants, goals, kinds
 from rewriting.logic.goals import Answer, Below, Bind, Goal, Invented, Joint, Literal, Nesting, Stored, Wild
+from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.summary import Anything, SummaryNode, any_child
-from rewriting.logic.target import Target
 from rewriting.unfolding.automaton import Automaton, answers_inside
 from rewriting.unfolding.places import Place
 from rewriting.unfolding.product import Product
@@ -43,7 +43,7 @@ class Reasoner(Protocol):
 
 
 class AnswerWriter(ExpressionWriter):
-    def __init__(self, program: Program, target: Target, budget: limits.Budget, most_keys: int | None) -> None:
+    def __init__(self, program: Program, target: PlanningContext, budget: limits.Budget, most_keys: int | None) -> None:
         super().__init__(budget)
         self.program = program
         self.target = target
@@ -147,7 +147,7 @@ def document(fields: dict[str, Expression]) -> Expression:
     return {"$arrayToObject": [[{"k": {"$literal": key}, "v": value} for key, value in fields.items()]]}
 
 
-def written(rewriter: Reasoner, target: Target, purpose: Hashable, write: Write) -> Expression:
+def written(rewriter: Reasoner, target: PlanningContext, purpose: Hashable, write: Write) -> Expression:
     """What `write` gives, which must depend on `purpose` alone. It is cached, and so must not be changed."""
     key = (purpose, target.version, target.collated, target.bare)
     expression = rewriter.expressions.get(key)
@@ -157,10 +157,10 @@ def written(rewriter: Reasoner, target: Target, purpose: Hashable, write: Write)
     return expression
 
 
-def _write(program: Program, target: Target, write: Write) -> Expression:
+def _write(program: Program, target: PlanningContext, write: Write) -> Expression:
     """Writes without the summary where that stays small, so that it is also right for documents written later."""
 
-    def attempt(target: Target, most_keys: int | None) -> Expression:
+    def attempt(target: PlanningContext, most_keys: int | None) -> Expression:
         with target.budget() as budget:
             result = write(AnswerWriter(program, target, budget, most_keys))
             templates.check_limits({"": result})

@@ -4,8 +4,8 @@ from typing import Final
 
 from rewriting.filters.write_expression import ROOT, Expression
 from rewriting.logic.paths import select
+from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.reads import ExpressionReader
-from rewriting.logic.target import Target
 from rewriting.members.answers import Reasoner
 from rewriting.members.materialise import materialise
 from rewriting.members.operands import Operands, plurals_of
@@ -13,7 +13,7 @@ from rewriting.members.operands import Operands, plurals_of
 _DOCUMENT: Final = "mongoreasonDocument"
 
 
-def on_stored_keys(rewriter: Reasoner, expression: Expression, target: Target) -> Expression:
+def on_stored_keys(rewriter: Reasoner, expression: Expression, target: PlanningContext) -> Expression:
     inferable = rewriter.program.inferable
     read = set(ExpressionReader(inferable).expression(expression, set()))
     stage = materialise(rewriter, target, select(read, inferable), typed="$type" in repr(expression))

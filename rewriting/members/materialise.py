@@ -28,8 +28,8 @@ from rewriting.logic import goals, kinds
 from rewriting.logic.goals import Bind, Goal, Stored
 from rewriting.logic.key_sets import KeySet, at_the_top
 from rewriting.logic.paths import EVERYTHING, UNNAMED, Selection
+from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.summary import Anything, SummaryNode, any_child, merged, origins
-from rewriting.logic.target import Target
 from rewriting.members.answers import AnswerWriter, Reasoner, as_only_member, written
 from rewriting.members.origins import Group, groups_of
 from rewriting.unfolding.places import Place
@@ -39,7 +39,9 @@ WHOLE: Final[Selection] = {EVERYTHING: {}}
 _NO_KEYS: Final[Expression] = {"$literal": {}}
 
 
-def materialise(rewriter: Reasoner, target: Target, selection: Selection, *, typed: bool = False) -> dict[str, Any]:
+def materialise(
+    rewriter: Reasoner, target: PlanningContext, selection: Selection, *, typed: bool = False
+) -> dict[str, Any]:
     """The stage that writes the selected keys. With `typed`, equal numbers of two types are two members."""
 
     def write(writer: AnswerWriter) -> Expression:

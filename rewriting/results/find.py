@@ -10,7 +10,7 @@ from rewriting.filters.sources import KeySource, members_goal, sources_in
 from rewriting.filters.write_expression import MISSING, ROOT, Expression, choose
 from rewriting.logic import goals
 from rewriting.logic.goals import Bind
-from rewriting.logic.target import Target
+from rewriting.logic.planning_context import PlanningContext
 from rewriting.members.answers import AnswerWriter, as_only_member, written
 from rewriting.members.materialise import ANSWER
 from rewriting.results.projected import before_projection
@@ -72,7 +72,7 @@ def find_as_stages(
 
 def find_pipeline(
     query: Query,
-    target: Target,
+    target: PlanningContext,
     projection: Mapping[str, Any] | None = None,
     sort: Mapping[str, Any] | None = None,
     skip: int = 0,
@@ -94,7 +94,7 @@ def find_pipeline(
 
 def find_stages(
     query: Query,
-    target: Target,
+    target: PlanningContext,
     projection: Mapping[str, Any] | None = None,
     sort: Mapping[str, Any] | None = None,
     skip: int = 0,
@@ -125,7 +125,7 @@ def sort_direction(direction: object) -> int | None:
 
 
 def sort_stages(
-    rewriter: Rewriter, sort: Mapping[str, Any], target: Target, skip: int = 0, limit: int = 0
+    rewriter: Rewriter, sort: Mapping[str, Any], target: PlanningContext, skip: int = 0, limit: int = 0
 ) -> list[Stage]:
     order: dict[str, Any] = {}
     computed: dict[str, Any] = {}
@@ -142,7 +142,9 @@ def sort_stages(
     return [stage for stage in [*stages, {"$unset": list(computed)}] if all(stage.values())]
 
 
-def sources_of(rewriter: Rewriter, key: str, target: Target, *, conditional: bool = False) -> tuple[KeySource, ...]:
+def sources_of(
+    rewriter: Rewriter, key: str, target: PlanningContext, *, conditional: bool = False
+) -> tuple[KeySource, ...]:
     """The few stored paths that a key stands for. Unless they may be `conditional`, the rules only rename it."""
     purpose = ("sources", key, target.version)
     sources: tuple[KeySource, ...] | None = rewriter.expressions.get(purpose)
@@ -158,13 +160,13 @@ def sources_of(rewriter: Rewriter, key: str, target: Target, *, conditional: boo
     return sources if conditional or not any(source.conditional for source in sources) else ()
 
 
-def sort_value(rewriter: Rewriter, key: str, ascending: bool, target: Target) -> Expression:
+def sort_value(rewriter: Rewriter, key: str, ascending: bool, target: PlanningContext) -> Expression:
     """The member by which a document sorts, or null."""
     alone = choose({"$isArray": ["$$key"]}, {"$first": "$$key"}, {"$ifNull": ["$$key", None]})
     return {"$let": {"vars": {"key": _sort_key(rewriter, key, ascending, target)}, "in": alone}}
 
 
-def _sort_key(rewriter: Rewriter, key: str, ascending: bool, target: Target) -> Expression:
+def _sort_key(rewriter: Rewriter, key: str, ascending: bool, target: PlanningContext) -> Expression:
     """An array sorts by its least or greatest member. Computed here, two such keys are not "parallel arrays"."""
     if paths := target.single.get(key):
         return {"$ifNull": [*(f"${path}" for path in paths), None]}
@@ -179,7 +181,7 @@ def _sort_key(rewriter: Rewriter, key: str, ascending: bool, target: Target) -> 
     return written(rewriter, target, ("sort", key, ascending), write)
 
 
-def distinct_stages(rewriter: Rewriter, key: str, target: Target) -> list[Stage] | None:
+def distinct_stages(rewriter: Rewriter, key: str, target: PlanningContext) -> list[Stage] | None:
     """Stages that give `{_id: value}` for each known member, or None if the key is not inferable."""
     if not _is_inferable(rewriter, key):
         return None

@@ -13,8 +13,8 @@ from rewriting.filters.write_filter import addressable
 from rewriting.logic import goals
 from rewriting.logic.goals import Bind, Goal, Stored
 from rewriting.logic.paths import Path
+from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.summary import HeightBound
-from rewriting.logic.target import Target
 from rewriting.members.answers import AnswerWriter, written
 from rewriting.members.materialise import ANSWER
 from rewriting.members.operands import Operand, each_member, failure
@@ -32,10 +32,10 @@ _MOST_INDEXED_PATHS: Final = 8
 
 
 def without_summary(
-    namespace: str, target: Target, write: Callable[[Target], tuple[list[Stage], Outcome]]
+    namespace: str, target: PlanningContext, write: Callable[[PlanningContext], tuple[list[Stage], Outcome]]
 ) -> tuple[list[Stage], Outcome]:
     """What `write` gives. Recursive rules are followed to a fixed depth, and a deeper document fails the read."""
-    ignorant = Target(collated=target.collated, bare=target.bare, seconds=target.seconds)
+    ignorant = PlanningContext(collated=target.collated, bare=target.bare, seconds=target.seconds)
     try:
         return write(ignorant)
     except NeedsSummary as error:
@@ -81,7 +81,7 @@ def local_values(path: Path) -> Expression:
     return {"$let": {"vars": {"values": values}, "in": choose({"$eq": ["$$values", []]}, [None], "$$values")}}
 
 
-def joining(rewriter: Rewriter, collection: Any, path: Path, target: Target) -> list[Stage]:
+def joining(rewriter: Rewriter, collection: Any, path: Path, target: PlanningContext) -> list[Stage]:
     """Stages that select the documents in which a member of the path is one of the `LOCAL` values."""
     if any(is_position(key) and key not in rewriter.inferable for key in path[1:]):
         raise Unsupported(f"an array position in $lookup on the inferable key {'.'.join(path)!r} is not supported")

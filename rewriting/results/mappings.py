@@ -8,7 +8,7 @@ from rewriting.filters.write_expression import ROOT, Expression
 from rewriting.language.syntax import Call, RelationMapping
 from rewriting.logic import goals, value_tests
 from rewriting.logic.goals import Answer, Bind, Literal
-from rewriting.logic.target import Target
+from rewriting.logic.planning_context import PlanningContext
 from rewriting.members.answers import AnswerWriter, written
 from rewriting.results.find import Stage
 from rewriting.rewriter import Rewriter, conjunction
@@ -16,7 +16,7 @@ from rewriting.unfolding.demands import Demand, specialised, succeeding
 
 
 def mapping_stages(
-    rewriter: Rewriter, mapping: RelationMapping, constants: Mapping[int, object], target: Target
+    rewriter: Rewriter, mapping: RelationMapping, constants: Mapping[int, object], target: PlanningContext
 ) -> list[Stage]:
     """A pipeline that gives `{c0, c1, ...}`, perhaps repeated, where the columns in `constants` have those values."""
     asked: list[Demand] = succeeding(term for term in mapping.terms if isinstance(term, Call))

@@ -16,7 +16,7 @@ from rewriting.base.errors import InvalidQuery, Unsupported
 from rewriting.filters.read_filter import CONNECTIVES
 from rewriting.filters.write_expression import Expression, choose
 from rewriting.logic.paths import EVERYTHING, Path, Selection, inside, select, split
-from rewriting.logic.target import Target
+from rewriting.logic.planning_context import PlanningContext
 from rewriting.members.materialise import WHOLE, materialise
 from rewriting.members.operands import (
     Operands,
@@ -49,7 +49,7 @@ _COUNT: Final = "__mongoreason_count"
 
 
 def pipeline_stages(
-    rules: Rules, namespace: str, stages: Sequence[Mapping[str, Any]], target: Target, *, show: bool = False
+    rules: Rules, namespace: str, stages: Sequence[Mapping[str, Any]], target: PlanningContext, *, show: bool = False
 ) -> list[Stage]:
     """The stages to send in place of those after the leading `$match`. `show` keeps all inferred keys."""
     try:
@@ -78,7 +78,7 @@ class _Pipeline:
 
     rules: Rules
     namespace: str
-    target: Target
+    target: PlanningContext
     show: bool
     typed: bool
     is_united: bool = False
@@ -286,7 +286,7 @@ class _Pipeline:
             and isinstance(options.get("let", {}), Mapping)
         )
 
-        def write(target: Target) -> tuple[list[Stage], Plurals]:
+        def write(target: PlanningContext) -> tuple[list[Stage], Plurals]:
             stages, plurals = replace(other, target=target).finished(sub, inner, variables)
             rewriter = self.rules.for_collection(other.namespace)
             return [*lookups.joining(rewriter, options["from"], foreign, target), *stages] if joins else stages, plurals

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from rewriting.logic.paths import select, split
-from rewriting.logic.target import Target
+from rewriting.logic.planning_context import PlanningContext
 from rewriting.members.materialise import WHOLE, materialise
 from rewriting.members.operands import Operands, plurals_of
 from rewriting.results.projections import Projection
@@ -14,7 +14,7 @@ from rewriting.rewriter import Rewriter
 
 
 def before_projection(
-    rewriter: Rewriter, projection: Mapping[str, Any], target: Target, *, show: bool
+    rewriter: Rewriter, projection: Mapping[str, Any], target: PlanningContext, *, show: bool
 ) -> tuple[list[Stage], Mapping[str, Any]]:
     """The stages that write the inferable keys which a projection shows or reads, and the projection to follow them."""
     parsed, reader = Projection.of(projection), StageReader(rewriter.inferable)

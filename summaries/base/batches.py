@@ -5,7 +5,7 @@ from typing import Any
 
 from pymongo.asynchronous.collection import AsyncCollection
 
-from summaries.base.coverage import Document
+from summaries.base.snapshot import Document
 
 
 async def read_batches(

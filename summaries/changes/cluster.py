@@ -23,7 +23,7 @@ from pymongo import AsyncMongoClient
 from pymongo.errors import OperationFailure
 
 from summaries.base.codes import is_denied
-from summaries.base.coverage import Document
+from summaries.base.snapshot import Document
 from summaries.changes.deployment import Deployment, SharedQuestion
 from summaries.changes.feed import Bookmark, HistoryLost, NoProof
 from summaries.changes.oplog import position_of

@@ -9,7 +9,7 @@ from pymongo import AsyncMongoClient
 from pymongo.errors import ConnectionFailure
 from pymongo.server_description import ServerDescription
 
-from summaries.base.coverage import Document
+from summaries.base.snapshot import Document
 from summaries.changes.feed import Bookmark
 from summaries.changes.oplog import position_of
 from summaries.changes.stream import Interest, Scope, WriteReader

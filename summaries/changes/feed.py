@@ -12,7 +12,7 @@ from typing import Final, NamedTuple
 
 from bson import Timestamp
 
-from summaries.base.coverage import Document
+from summaries.base.snapshot import Document
 from summaries.scanning.survey import Name
 
 _MAX_QUEUED_BYTES: Final = 64 * 2**20

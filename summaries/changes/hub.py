@@ -16,7 +16,7 @@ from typing import Final
 from bson import Timestamp
 
 from summaries.base.codes import is_denied, is_passing, reason_of
-from summaries.base.coverage import Document
+from summaries.base.snapshot import Document
 from summaries.base.threads import stop, wait_for
 from summaries.changes.deployment import Deployment
 from summaries.changes.feed import Batch, Bookmark, ChangeFeed, HistoryLost

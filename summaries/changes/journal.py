@@ -13,7 +13,7 @@ from typing import Any, Final
 
 from pymongo import AsyncMongoClient
 
-from summaries.base.coverage import Document
+from summaries.base.snapshot import Document
 from summaries.changes.feed import Batch, Bookmark, Change, ChangeFeed, Effect, HistoryLost, NoProof
 from summaries.changes.writes import Write, WriteScope
 from summaries.scanning.survey import Name, database_on

@@ -11,7 +11,7 @@ from pymongo import AsyncMongoClient, ReadPreference
 from pymongo.errors import OperationFailure
 
 from summaries.base.codes import is_denied
-from summaries.base.coverage import Document
+from summaries.base.snapshot import Document
 from summaries.scanning.survey import Name, database_on
 
 _ENTRY: Final = {"_id": 0, "ts": 1, "op": 1, "ns": 1}

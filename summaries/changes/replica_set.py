@@ -8,7 +8,7 @@ from pymongo import AsyncMongoClient, ReadPreference, WriteConcern
 from pymongo.errors import PyMongoError
 from pymongo.read_concern import ReadConcern
 
-from summaries.base.coverage import Document
+from summaries.base.snapshot import Document
 from summaries.changes.deployment import Deployment, SharedQuestion
 from summaries.changes.feed import Bookmark, Change, Effect
 from summaries.changes.oplog import Oplog, position_of

@@ -12,8 +12,8 @@ from pymongo import AsyncMongoClient, ReadPreference
 from pymongo.errors import OperationFailure, PyMongoError
 
 from summaries.base.codes import HISTORY_LOST
-from summaries.base.coverage import Document
 from summaries.base.documents import RAW
+from summaries.base.snapshot import Document
 from summaries.changes.feed import Change, Effect, HistoryLost
 from summaries.changes.oplog import position_of, timestamp_of
 from summaries.scanning.survey import Name

@@ -8,7 +8,7 @@ from bson.errors import BSONError
 from bson.raw_bson import RawBSONDocument
 
 from rewriting.logic import kinds
-from summaries.base.coverage import Document
+from summaries.base.snapshot import Document
 from summaries.changes.feed import Effect
 
 Sequences = Mapping[str, Sequence[Document]]

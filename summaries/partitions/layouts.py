@@ -16,9 +16,9 @@ from bson.binary import OLD_BINARY_SUBTYPE
 
 from rewriting.logic.order import order_key
 from rewriting.logic.summary import Summary, SummaryNode
-from summaries.base.coverage import Document
 from summaries.base.documents import Decoded, is_valid_text, subdocuments
 from summaries.base.options import Partitioning
+from summaries.base.snapshot import Document
 
 CATCH_ALL: Final = "other"
 ShapeGroups = Sequence[Sequence[str]]

@@ -13,9 +13,9 @@ from typing import Any, Final
 from pymongo.asynchronous.collection import AsyncCollection
 
 from summaries.base.batches import read_batches
-from summaries.base.coverage import Document
 from summaries.base.documents import Decoded, decode_batch, is_valid_text, subdocuments
 from summaries.base.options import DEFAULT_SHAPE_DEPTH
+from summaries.base.snapshot import Document
 from summaries.base.threads import in_thread
 from summaries.partitions.layouts import ShapeGroups, ShapeLayout, any_of
 

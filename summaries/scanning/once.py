@@ -5,8 +5,8 @@ from typing import Any, cast
 
 from pymongo import AsyncMongoClient
 
-from summaries.base.coverage import Document
 from summaries.base.options import OptionError, PartitionSpec, split_namespace
+from summaries.base.snapshot import Document
 from summaries.partitions.contents import Contents
 from summaries.partitions.layouts import FieldLayout, Layout
 from summaries.partitions.shapes import shape_indexes

@@ -13,7 +13,7 @@ from typing import Any, Final
 from pymongo.asynchronous.collection import AsyncCollection
 
 from summaries.base.batches import read_batches
-from summaries.base.coverage import Document
+from summaries.base.snapshot import Document
 from summaries.base.threads import cores, in_thread, start_python
 from summaries.partitions.contents import Contents
 from summaries.partitions.layouts import id_ranges

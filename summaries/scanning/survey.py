@@ -20,9 +20,9 @@ from rewriting.base.globs import glob_pattern
 from rewriting.logic.order import order_key
 from summaries.base.batches import read_batches
 from summaries.base.codes import ServerCode, is_denied
-from summaries.base.coverage import Document
 from summaries.base.documents import LENIENT, Decoded, decode_batch, is_valid_text
 from summaries.base.options import DEFAULT_SHAPE_DEPTH, PartitionSpec
+from summaries.base.snapshot import Document
 from summaries.base.threads import cores
 from summaries.partitions.layouts import FieldLayout, Layout, RangeLayout, ShapeLayout
 from summaries.partitions.shapes import choose_groups, indexed_groups

@@ -21,7 +21,7 @@ from pymongo.errors import OperationFailure
 
 from summaries.base.batches import read_batches
 from summaries.base.codes import NO_SNAPSHOT
-from summaries.base.coverage import Coverage, Document
+from summaries.base.snapshot import Document, SummarySnapshot
 from summaries.base.threads import in_thread
 from summaries.changes.feed import Batch, Bookmark, Change, ChangeFeed, Effect, NoProof
 from summaries.partitions.contents import Contents
@@ -65,7 +65,7 @@ class Replica:
         self._changed_at = self._announced = 0
         self._budget = Allowance()
         self._listed_at = 0
-        self._coverage: Coverage | None = None
+        self._coverage: SummarySnapshot | None = None
         self._union = Union([])
 
     def forget(self) -> None:
@@ -269,7 +269,7 @@ class Replica:
         self._coverage = None
         self.unsaved = True
 
-    def coverage(self, feed: ChangeFeed) -> Coverage | None:
+    def coverage(self, feed: ChangeFeed) -> SummarySnapshot | None:
         if self.bookmark.complete < self.floor:
             return None
         cluster_time = feed.snapshot_time(self.bookmark.complete)
@@ -286,7 +286,7 @@ class Replica:
         self._announced = self.bookmark.complete
         return self._coverage
 
-    def _new_coverage(self) -> Coverage:
+    def _new_coverage(self) -> SummarySnapshot:
         members = [member for _, member in sorted(self.members.items())]
         virtual = self._name.is_virtual
         summaries = [summary for member in members for summary in member.contents.summaries]
@@ -294,7 +294,7 @@ class Replica:
             self._union = Union(summaries)
         descriptions = [member.description for member in members]
         indexes = descriptions[0].indexes if members else ()
-        return Coverage(
+        return SummarySnapshot(
             summary=summaries[0] if len(summaries) == 1 else self._union,
             partitions=tuple(each for member in members for each in member.partitions(named_by_collection=virtual)),
             partitioning="collections" if virtual else members[0].contents.layout.partitioning,

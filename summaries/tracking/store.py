@@ -22,8 +22,8 @@ from typing import Final, NamedTuple
 import bson
 from bson.errors import BSONError
 
-from summaries.base.coverage import Document
 from summaries.base.documents import LENIENT
+from summaries.base.snapshot import Document
 from summaries.changes.feed import Bookmark
 from summaries.partitions.contents import Contents
 from summaries.partitions.layouts import restore_layout

@@ -4,8 +4,8 @@ from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Final
 
-from summaries.base.coverage import Document, Partition
 from summaries.base.options import PartitionSpec
+from summaries.base.snapshot import Document, Partition
 from summaries.partitions.contents import Contents
 from summaries.partitions.layouts import ShapeLayout
 from summaries.scanning.survey import SMALL_COLLECTION, Description, indexed_shape

@@ -12,7 +12,7 @@ from bson.errors import BSONError
 from pymongo.errors import PyMongoError
 
 from summaries.base.codes import is_passing, reason_of
-from summaries.base.coverage import Coverage
+from summaries.base.snapshot import SummarySnapshot
 from summaries.base.threads import stop, wait_for
 from summaries.changes.feed import ChangeFeed, HistoryLost, NoProof
 from summaries.scanning.scan import ScanError
@@ -40,7 +40,7 @@ _log = logging.getLogger(__name__)
 class Tracker:
     def __init__(self, name: Name, replica: Replica, open_feed: OpenFeed) -> None:
         self.name = name
-        self.last_coverage: Coverage | None = None
+        self.last_coverage: SummarySnapshot | None = None
         self._replica = replica
         self._open_feed = open_feed
         self._feed: ChangeFeed | None = None
@@ -59,7 +59,7 @@ class Tracker:
         self._news = asyncio.Event()
         self._task = asyncio.create_task(self._run(), name=f"summary of {name}")
 
-    async def current(self, wait: float, after: int = 0, *, fresh: bool = True) -> Coverage | None:
+    async def current(self, wait: float, after: int = 0, *, fresh: bool = True) -> SummarySnapshot | None:
         """A coverage at the position `after` or later that, if `fresh`, has every write acknowledged so far."""
         self._wanted.set()
         if time.monotonic() < self._retry_at:
@@ -102,12 +102,12 @@ class Tracker:
         """Whether it is busy with work of its own, rather than waiting for MongoDB to recover."""
         return self._replica.scan is not None or not (self._resting or self._failures or self._feed is None)
 
-    def _covering(self, feed: ChangeFeed, position: int) -> Coverage | None:
+    def _covering(self, feed: ChangeFeed, position: int) -> SummarySnapshot | None:
         self._skip_ahead()
         covers = feed is self._feed and self._covered is not None and self._covered >= position
         return self.last_coverage if covers else None
 
-    async def _untouched(self, feed: ChangeFeed, position: int, after: int, deadline: float) -> Coverage | None:
+    async def _untouched(self, feed: ChangeFeed, position: int, after: int, deadline: float) -> SummarySnapshot | None:
         coverage, covered = self.last_coverage, self._covered
         if feed is not self._feed or covered is None or covered < after:
             return None
@@ -122,7 +122,7 @@ class Tracker:
             replica.pass_over(batch, feed)
             self._announce(replica.coverage(feed))
 
-    async def refresh(self, *, scan: bool) -> Coverage | None:
+    async def refresh(self, *, scan: bool) -> SummarySnapshot | None:
         """Without `scan`, the stored result of another process's scan will do, if it is newer than this one's."""
         if scan:
             self._replica.distrust_earlier_scans()
@@ -304,7 +304,7 @@ class Tracker:
             self._wanted.clear()
         self._announce(None)
 
-    def _announce(self, coverage: Coverage | None) -> None:
+    def _announce(self, coverage: SummarySnapshot | None) -> None:
         self._covered = None if coverage is None else self._replica.bookmark.complete
         if coverage is not None and self._feed is not None:
             self.last_coverage, self._failures = coverage, 0

@@ -1,6 +1,6 @@
 import pytest
 
-from rewriting.logic.target import Target
+from rewriting.logic.planning_context import PlanningContext
 from summaries.structures.builder import summarize
 from tests.support.library import Library
 
@@ -23,6 +23,6 @@ def reason(collection):
     def prepare(rules, *documents, **target):
         numbered = [{"_id": number, **document} for number, document in enumerate(documents)]
         collection.insert_many(numbered)
-        return Library(collection, rules, Target(summarize(numbered), **target))
+        return Library(collection, rules, PlanningContext(summarize(numbered), **target))
 
     return prepare

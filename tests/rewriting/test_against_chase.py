@@ -10,7 +10,7 @@ from collections import Counter
 import pytest
 
 from rewriting.base import limits
-from rewriting.logic.target import Target
+from rewriting.logic.planning_context import PlanningContext
 from summaries.structures.builder import summarize
 from tests.oracle.functions import Calculator
 from tests.oracle.worlds import World, assert_meaningful
@@ -26,8 +26,8 @@ def check(world, collection, tally):
     kind = ["prefix", "path", "label", "depth", None, "prefix", None][world.seed % 7]
     indexes = [{"key": {"$**": 1}}] * (world.seed % 2)
     collated = world.seed % 3 == 0
-    known = Target(summarize(world.documents, kind or "prefix"), collated, indexes)
-    targets = [known] if kind else [Target(collated=collated), known]
+    known = PlanningContext(summarize(world.documents, kind or "prefix"), collated, indexes)
+    targets = [known] if kind else [PlanningContext(collated=collated), known]
     world.check(Library(collection, world.text, *targets), tally)
 
 

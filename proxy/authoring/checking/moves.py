@@ -30,8 +30,8 @@ def try_moves(rules: Rules, data: StoredData) -> TriedMoves:
     """Reads every collection that has moves."""
     survey = MoveSurvey()
     tried = TriedMoves(survey.effects)
-    homes = {name: moves for name in data.namespaces() if (moves := rules.moves_for(name))}
-    for namespace, moves in homes.items():
+    stored_at = {name: moves for name in data.namespaces() if (moves := rules.moves_for(name))}
+    for namespace, moves in stored_at.items():
         survey.expect(moves)
         for collection in map(durably, data.collections(name_of(namespace, data.settings))):
             try:
@@ -46,7 +46,7 @@ def try_moves(rules: Rules, data: StoredData) -> TriedMoves:
                 for ids in id_batches(collection, Pace(batch=5_000, advance=advance)):
                     survey.add(collection, moves, ids)
     if not tried.errors:
-        tried.warnings += _slips(survey.effects, homes, data)
+        tried.warnings += _slips(survey.effects, stored_at, data)
     return tried
 
 
@@ -60,17 +60,17 @@ def _unguarded(collection: RawCollection, moves: MoveSet) -> Iterator[Problem]:
                 yield Problem(move.position, message, hint)
 
 
-def _slips(effects: dict[Move, MoveEffect], homes: dict[str, MoveSet], data: StoredData) -> Iterator[Problem]:
+def _slips(effects: dict[Move, MoveEffect], stored_at: dict[str, MoveSet], data: StoredData) -> Iterator[Problem]:
     """Moves whose bodies never match, and heads that look like a slip for a stored key."""
     named = {key for move in effects for path in move.paths for key in path}
     stored: dict[str, list[tuple[str | None, ...]]] = {}
-    for namespace in homes:
+    for namespace in stored_at:
         census = Census(named.__contains__)
         for documents in data.batches(name_of(namespace, data.settings)):
             census.add(documents)
         stored[namespace] = [path for path, _ in census.root.walk()]
     for move, effect in effects.items():
-        own = [namespace for namespace, moves in homes.items() if move in moves.moves]
+        own = [namespace for namespace, moves in stored_at.items() if move in moves.moves]
         paths = [path for namespace in own for path in stored[namespace]]
         keys = {path[-1] for path in paths if path[-1] is not None}
         where = own[0] if len(own) == 1 else f"any of {len(own)} collections"

@@ -5,7 +5,7 @@ from proxy.terminal.write_shell import rule_path
 from rewriting import LimitExceeded, NeedsSummary, Rules
 from rewriting.explaining.tree_queries import unfold
 from rewriting.logic import goals
-from rewriting.logic.target import Target
+from rewriting.logic.planning_context import PlanningContext
 
 
 def keys_needing_summary(rules: Rules) -> list[str]:
@@ -13,7 +13,7 @@ def keys_needing_summary(rules: Rules) -> list[str]:
     found = set()
     for scope, key in {(rule.scope, key) for rule in rules.recursive for key, _ in rule.head.named_edges}:
         try:
-            unfold(rules.for_collection(scope).program, goals.edge(key, goals.TRUE), [], Target())
+            unfold(rules.for_collection(scope).program, goals.edge(key, goals.TRUE), [], PlanningContext())
         except (NeedsSummary, LimitExceeded):
             found.add(key)
     return sorted(found)

@@ -8,12 +8,12 @@ import bson
 
 from proxy.commands.pipelines import other_namespaces
 from proxy.commands.reads.count import window
-from proxy.cursors.branches import Branch, Trunk
-from proxy.cursors.feeds import COUNT_FIELD, Feed, Merge, Total
+from proxy.cursors.branches import Branch, FanOutState
 from proxy.cursors.registry import Cursors
-from proxy.execution.reads import Check, Part, Read, is_count, is_document, is_switch
-from proxy.mongo.caller import Command, document_at, whole_number
-from rewriting.logic.target import Target
+from proxy.cursors.streams import COUNT_FIELD, Merge, ResultStream, Total
+from proxy.engine.reads import Check, Read, Scan, is_count, is_document, is_switch
+from proxy.mongo.operation import Command, document_at, whole_number
+from rewriting.logic.planning_context import PlanningContext
 from rewriting.results import pipeline_stages
 from rewriting.results.find import Stage
 from rewriting.results.matching import DISTANCE
@@ -82,7 +82,7 @@ class Aggregate(Read):
         named = all(isinstance(near.get(option, ""), str) for option in _WRITTEN_BY_NEAR)
         return near if named and is_document(near.get("query", {})) else {}
 
-    def leading(self, part: Part) -> Stage:
+    def leading(self, part: Scan) -> Stage:
         if near := self._near:
             return {"$geoNear": {**near, **_WRITTEN_BY_NEAR, "query": part.filter}}
         return {"$match": part.filter}
@@ -93,7 +93,7 @@ class Aggregate(Read):
 
     @property
     def reads_others(self) -> bool:
-        return any(other_namespaces(self.presentation, self.caller.database))
+        return any(other_namespaces(self.presentation, self.operation.database))
 
     @cached_property
     def _split(self) -> tuple[Mapping[str, Any], list[Stage]]:
@@ -148,16 +148,16 @@ class Aggregate(Read):
         # The client's access to other collections could not be checked again at each `getMore`.
         return super().can_leave_connection and not self.reads_others
 
-    def stages(self, target: Target) -> list[Stage] | None:
+    def stages(self, target: PlanningContext) -> list[Stage] | None:
         if not self.asking.rules.rules:
             return None
         stages = pipeline_stages(self.asking.rules, self.namespace, self.presentation, target, show=self.asking.show)
         return None if stages == self.presentation else stages
 
-    def native(self, part: Part) -> Command:
+    def native(self, part: Scan) -> Command:
         return self._with([part], self.presentation)
 
-    def direct(self, parts: Sequence[Part], target: Target) -> Command:
+    def direct(self, parts: Sequence[Scan], target: PlanningContext) -> Command:
         if parts[1:] and len(self.presentation) == 1 and "$group" in self.presentation[0] and self.only_counts:
             # Each part is counted by itself, since a union of whole documents takes twice as long.
             total = {
@@ -167,12 +167,12 @@ class Aggregate(Read):
             return self._with(parts, [{"$group": total}], each=[{"$count": COUNT_FIELD}])
         return self._with(parts, self.stages(target) or self.presentation)
 
-    def _with(self, parts: Sequence[Part], stages: Sequence[Stage], each: Sequence[Stage] = ()) -> Command:
+    def _with(self, parts: Sequence[Scan], stages: Sequence[Stage], each: Sequence[Stage] = ()) -> Command:
         translated = self.pipeline(parts, stages, each)
         del translated["cursor"]
         return self.command | translated
 
-    def can_merge(self, target: Target) -> bool:
+    def can_merge(self, target: PlanningContext) -> bool:
         stages = self.presentation
         return all(_PER_DOCUMENT.issuperset(stage) for stage in stages) or _counting(stages) is not None
 
@@ -180,16 +180,16 @@ class Aggregate(Read):
     def only_counts(self) -> bool:
         return _counting(self.presentation) is not None
 
-    def branch(self, parts: Sequence[Part], target: Target) -> Command:
+    def branch(self, parts: Sequence[Scan], target: PlanningContext) -> Command:
         if counting := _counting(self.presentation):
             enough: list[Stage] = [{"$limit": min(counting.skip + counting.limit, 2**63 - 1)}] if counting.limit else []
             return self._with(parts, [], each=[*enough, {"$count": COUNT_FIELD}])
         return self.direct(parts, target)
 
-    def merged(self, trunk: Trunk, branches: Sequence[Branch]) -> Merge:
+    def merged(self, trunk: FanOutState, branches: Sequence[Branch]) -> Merge:
         counting = _counting(self.presentation)
         return Total(trunk, branches, counting.present) if counting else super().merged(trunk, branches)
 
-    async def reply(self, feed: Feed, collections: Sequence[str], cursors: Cursors) -> bytes:
+    async def reply(self, feed: ResultStream, collections: Sequence[str], cursors: Cursors) -> bytes:
         options = document_at(self.command, "cursor")
-        return await cursors.open(self.caller, feed, self.collection, collections, options)
+        return await cursors.open(self.operation, feed, self.collection, collections, options)

@@ -6,13 +6,13 @@ from typing import ClassVar
 
 import bson
 
-from proxy.cursors.feeds import COUNT_FIELD, Feed
 from proxy.cursors.registry import Cursors
-from proxy.execution.reads import Check, Part, Read, is_count, is_document
+from proxy.cursors.streams import COUNT_FIELD, ResultStream
+from proxy.engine.reads import Check, Read, Scan, is_count, is_document
 from proxy.mongo import raw
-from proxy.mongo.caller import Command, whole_number
+from proxy.mongo.operation import Command, whole_number
 from proxy.mongo.replies import success
-from rewriting.logic.target import Target
+from rewriting.logic.planning_context import PlanningContext
 from rewriting.results.find import Stage
 
 
@@ -33,33 +33,33 @@ class Count(Read):
         return whole_number(abs(limit) if isinstance(limit, int | float) else limit) or 0
 
     @property
-    def needs_rehearsal(self) -> bool:
+    def needs_dry_run(self) -> bool:
         """MongoDB refuses a `count` in a snapshot session."""
-        return super().needs_rehearsal or self.caller.reads_snapshot
+        return super().needs_dry_run or self.operation.reads_snapshot
 
-    def direct(self, parts: Sequence[Part], target: Target) -> Command:
-        at_snapshot = target.summary is not None and self.caller.name != "explain"
+    def direct(self, parts: Sequence[Scan], target: PlanningContext) -> Command:
+        at_snapshot = target.summary is not None and self.operation.name != "explain"
         if len(parts) == 1 and not at_snapshot:
             return self.native(parts[0])
         return self._counting(parts)
 
-    def can_merge(self, target: Target) -> bool:
+    def can_merge(self, target: PlanningContext) -> bool:
         return True
 
     @property
     def only_counts(self) -> bool:
         return True
 
-    def branch(self, parts: Sequence[Part], target: Target) -> Command:
+    def branch(self, parts: Sequence[Scan], target: PlanningContext) -> Command:
         return self._counting(parts)
 
-    def _counting(self, parts: Sequence[Part]) -> Command:
+    def _counting(self, parts: Sequence[Scan]) -> Command:
         enough = min(self.count_option("skip") + self._limit, 2**63 - 1)
         stages: list[Stage] = [{"$limit": enough}] if self._limit else []
         # Each part is counted by itself, since a union of whole documents takes twice as long.
         return self.pipeline(parts, [], each=[*stages, {"$count": COUNT_FIELD}])
 
-    async def reply(self, feed: Feed, collections: Sequence[str], cursors: Cursors) -> bytes:
+    async def reply(self, feed: ResultStream, collections: Sequence[str], cursors: Cursors) -> bytes:
         total = 0
         async with aclosing(feed.drain()) as batches:
             async for batch in batches:

@@ -5,14 +5,14 @@ from contextlib import aclosing
 from typing import ClassVar
 
 from proxy.base.errors import Code
-from proxy.cursors.feeds import Feed
 from proxy.cursors.registry import Cursors
-from proxy.execution.reads import Check, Part, Read, is_document
+from proxy.cursors.streams import ResultStream
+from proxy.engine.reads import Check, Read, Scan, is_document
 from proxy.mongo import raw
-from proxy.mongo.caller import Command
+from proxy.mongo.operation import Command
 from proxy.mongo.replies import MAX_BATCH_BYTES, success
 from rewriting.filters.read_filter import is_position
-from rewriting.logic.target import Target
+from rewriting.logic.planning_context import PlanningContext
 from rewriting.results import distinct_stages
 from rewriting.results.find import Stage
 
@@ -39,17 +39,17 @@ class Distinct(Read):
     options: ClassVar[Mapping[str, Check]] = {"query": is_document, "key": _is_path}
     has_cursor = False
 
-    def stages(self, target: Target) -> list[Stage] | None:
+    def stages(self, target: PlanningContext) -> list[Stage] | None:
         key = self.command.get("key")
         return distinct_stages(self.query.rewriter, key, target) if isinstance(key, str) else None
 
-    def direct(self, parts: Sequence[Part], target: Target) -> Command:
+    def direct(self, parts: Sequence[Scan], target: PlanningContext) -> Command:
         stages = self.stages(target)
         if stages is None and (len(parts) == 1 or not isinstance(self.command.get("key"), str)):
             return self.native(parts[0])
         return self.pipeline(parts, [*(stages or _stored_values(self.command["key"])), {"$sort": {"_id": 1}}])
 
-    async def reply(self, feed: Feed, collections: Sequence[str], cursors: Cursors) -> bytes:
+    async def reply(self, feed: ResultStream, collections: Sequence[str], cursors: Cursors) -> bytes:
         values = bytearray()
         count = 0
         async with aclosing(feed.drain()) as batches:

@@ -4,15 +4,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Final
 
 from proxy.base.errors import Code
-from proxy.cursors.branches import Branch, Trunk
-from proxy.cursors.feeds import Feed, Merge
+from proxy.cursors.branches import Branch, FanOutState
 from proxy.cursors.registry import Cursors
 from proxy.cursors.sorted_merge import Order, SortedMerge, keyed
-from proxy.execution.reads import Check, Part, Read, is_count, is_document, is_switch
+from proxy.cursors.streams import Merge, ResultStream
+from proxy.engine.reads import Check, Read, Scan, is_count, is_document, is_switch
 from proxy.mongo import raw
-from proxy.mongo.caller import Command, document_at, whole_number
+from proxy.mongo.operation import Command, document_at, whole_number
 from proxy.mongo.replies import Page, without_cursor
-from rewriting.logic.target import Target
+from rewriting.logic.planning_context import PlanningContext
 from rewriting.results.find import (
     FindPipeline,
     Stage,
@@ -65,18 +65,18 @@ class Find(Read):
         return self._order.needed
 
     @property
-    def needs_rehearsal(self) -> bool:
-        return super().needs_rehearsal or needs_checking(self._projection)
+    def needs_dry_run(self) -> bool:
+        return super().needs_dry_run or needs_checking(self._projection)
 
     @property
     def reads_metadata(self) -> bool:
         return super().reads_metadata or bool(self._showing)
 
-    def stages(self, target: Target) -> list[Stage] | None:
+    def stages(self, target: PlanningContext) -> list[Stage] | None:
         pipeline = self._inferring(target, self.count_option("skip"), self.count_option("limit"))
         return None if pipeline is None else pipeline.stages
 
-    def _inferring(self, target: Target, skip: int, limit: int) -> FindPipeline | None:
+    def _inferring(self, target: PlanningContext, skip: int, limit: int) -> FindPipeline | None:
         if not (self._projection or self.sort or self.asking.show):
             return None
         return find_pipeline(self.query, target, self._projection, self.sort, skip, limit, show=self.asking.show)
@@ -84,7 +84,7 @@ class Find(Read):
     def _plain(self, skip: int, limit: int) -> FindPipeline:
         return find_as_stages(self.query.plain_filter, self._projection, self.sort, skip, limit)
 
-    def direct(self, parts: Sequence[Part], target: Target) -> Command:
+    def direct(self, parts: Sequence[Scan], target: PlanningContext) -> Command:
         skip, limit = self.count_option("skip"), self.count_option("limit")
         inferring = self._inferring(target, skip, limit)
         if inferring is None and len(parts) == 1:
@@ -100,12 +100,12 @@ class Find(Read):
             command["cursor"] = {"batchSize": size}
         return command
 
-    def _aggregation(self, parts: Sequence[Part], pipeline: FindPipeline, *last: Stage) -> Command:
+    def _aggregation(self, parts: Sequence[Scan], pipeline: FindPipeline, *last: Stage) -> Command:
         waiting = self.waiting if self.sort.keys() <= {"$natural"} else []
         stages = [*waiting, *pipeline.ordering, *pipeline.projecting, *self._showing, *last]
         return self.pipeline(parts, stages, each=pipeline.noting)
 
-    def can_merge(self, target: Target) -> bool:
+    def can_merge(self, target: PlanningContext) -> bool:
         if not self.sort:
             return not (self.count_option("skip") or self.count_option("limit"))
         by_value = all(sort_direction(way) and not key.startswith("$") for key, way in self.sort.items())
@@ -119,7 +119,7 @@ class Find(Read):
             and not self.command.get("apiStrict")
         )
 
-    def branch(self, parts: Sequence[Part], target: Target) -> Command:
+    def branch(self, parts: Sequence[Scan], target: PlanningContext) -> Command:
         limit = min(self._order.needed or 0, 2**63 - 1)
         inferring = self._inferring(target, 0, limit)
         if inferring is None and not self.sort:
@@ -127,7 +127,7 @@ class Find(Read):
         pipeline = inferring or self._plain(0, limit)
         return self._aggregation(parts, pipeline, *(keyed() if self.sort else ()))
 
-    def walking(self, parts: Sequence[Part], target: Target) -> list[Command]:
+    def walking(self, parts: Sequence[Scan], target: PlanningContext) -> list[Command]:
         if target.collated or self.command.get("apiStrict"):
             return []
         rewriter, branches = self.query.rewriter, []
@@ -148,15 +148,15 @@ class Find(Read):
             branches.append(self.pipeline([part], [*pipeline.ordering, *keyed(keys)]))
         return branches
 
-    def merged(self, trunk: Trunk, branches: Sequence[Branch]) -> Merge:
+    def merged(self, trunk: FanOutState, branches: Sequence[Branch]) -> Merge:
         return SortedMerge(trunk, branches, self._order) if self.sort else super().merged(trunk, branches)
 
     async def translated(self, aggregation: Command, cursors: Cursors) -> bytes:
-        reply = await self.caller.read(aggregation)
+        reply = await self.operation.read(aggregation)
         if not self.command.get("singleBatch"):
             return raw.bytes_of(reply)
-        await self.caller.kill(Page.of(reply))
+        await self.operation.kill(Page.of(reply))
         return without_cursor(raw.bytes_of(reply))
 
-    async def reply(self, feed: Feed, collections: Sequence[str], cursors: Cursors) -> bytes:
-        return await cursors.open(self.caller, feed, self.collection, collections, self.command)
+    async def reply(self, feed: ResultStream, collections: Sequence[str], cursors: Cursors) -> bytes:
+        return await cursors.open(self.operation, feed, self.collection, collections, self.command)

@@ -5,12 +5,12 @@ from contextlib import aclosing
 from typing import Final
 
 from proxy.base.errors import Code
+from proxy.base.tracing import traced
 from proxy.commands.reads.find import Find, plain_stages
 from proxy.commands.verbs.query import Queries
-from proxy.cursors.feeds import Stream
-from proxy.execution.statistics import traced
+from proxy.cursors.streams import GeneratorStream
 from proxy.mongo import raw
-from proxy.mongo.caller import Caller, Command, fields_of, whole_number
+from proxy.mongo.operation import Command, Operation, fields_of, whole_number
 from proxy.server.exchange import Reply
 from rewriting.results.find import Stage
 
@@ -22,28 +22,28 @@ _ELEMENT_BYTES: Final = 10
 Batches = AsyncGenerator[list[bytes], None]
 
 
-async def find_labelled(queries: Queries, caller: Caller, command: Command, text: str) -> Reply:
+async def find_labelled(queries: Queries, operation: Operation, command: Command, text: str) -> Reply:
     label = command["find"]
     for name, value in command.items():
         if name != "find" and not Find.understands(name, value):
             raise Code.InvalidOptions.error(f"the labelled query {label!r} cannot be read with this {name}")
-    conjunctive = queries.begin(caller, text)
-    with traced("find", f"{caller.database}.{label}", queries.slow_ms) as trace:
+    conjunctive = queries.begin(operation, text)
+    with traced("find", f"{operation.database}.{label}", queries.slow_ms) as trace:
         trace.plan = "join"
         await conjunctive.prepare()
-        if caller.name == "explain":
+        if operation.name == "explain":
             return conjunctive.explanation()
-        feed = Stream(_selected(caller, command, conjunctive.answers()))
-        return await queries.cursors.open(caller, feed, label, conjunctive.collections, command)
+        feed = GeneratorStream(_selected(operation, command, conjunctive.answers()))
+        return await queries.cursors.open(operation, feed, label, conjunctive.collections, command)
 
 
-async def _selected(caller: Caller, command: Command, answers: Batches) -> Batches:
+async def _selected(operation: Operation, command: Command, answers: Batches) -> Batches:
     """If MongoDB has a part in it, all is done before the first batch: later the client's connection may be gone."""
     stages: list[Stage] = [{"$match": command["filter"]}] if command.get("filter") else []
     stages += plain_stages(fields_of(command, "sort", "projection"))
     skip, limit = (whole_number(command.get(name)) or 0 for name in ("skip", "limit"))
     end, position = skip + limit if limit else None, 0
-    async with aclosing(_through(caller, command, stages, answers, end) if stages else answers) as batches:
+    async with aclosing(_through(operation, command, stages, answers, end) if stages else answers) as batches:
         async for batch in batches:
             yield batch[max(0, skip - position) : None if end is None else end - position]
             position += len(batch)
@@ -52,14 +52,14 @@ async def _selected(caller: Caller, command: Command, answers: Batches) -> Batch
 
 
 async def _through(
-    caller: Caller, command: Command, stages: Sequence[Stage], answers: Batches, end: int | None
+    operation: Operation, command: Command, stages: Sequence[Stage], answers: Batches, end: int | None
 ) -> Batches:
     kept: list[bytes] = []
     async with aclosing(answers):
         async for group in _groups(answers, _MAX_COMMAND_BYTES if command.get("sort") else _STEP_BYTES, command):
             source = {"$documents": {"$literal": list(map(raw.wrap, group))}}
             aggregation = {"aggregate": 1, "pipeline": [source, *stages], "cursor": {}}
-            async with aclosing(caller.scan(aggregation | fields_of(command, "collation", "let"))) as results:
+            async with aclosing(operation.scan(aggregation | fields_of(command, "collation", "let"))) as results:
                 async for batch in results:
                     kept += batch
             if sum(map(len, kept)) > _MAX_KEPT_BYTES:

@@ -5,14 +5,14 @@ from collections.abc import AsyncGenerator, Callable
 from dataclasses import dataclass
 from typing import Any, Final
 
+from proxy.base.tracing import traced
 from proxy.commands.verbs.arguments import accept_only, argument
-from proxy.cursors.feeds import Stream
 from proxy.cursors.registry import Cursors
-from proxy.execution.relations import Relations
-from proxy.execution.rulebook import Rulebook, RulesInForce
-from proxy.execution.statistics import traced
+from proxy.cursors.streams import GeneratorStream
+from proxy.engine.relations import Relations
+from proxy.metadata.rule_snapshot import RulesInForce, RuleSnapshot
 from proxy.mongo import access
-from proxy.mongo.caller import Caller, document_at
+from proxy.mongo.operation import Operation, document_at
 from proxy.server.exchange import Reply
 
 _CURSOR_COLLECTION: Final = "$cmd.mongoreason"
@@ -21,8 +21,8 @@ _CURSOR_COLLECTION: Final = "$cmd.mongoreason"
 class Conjunctive:
     """One query of one client."""
 
-    def __init__(self, book: Rulebook, relations: Relations, caller: Caller, text: str) -> None:
-        self._caller = caller
+    def __init__(self, book: RuleSnapshot, relations: Relations, operation: Operation, text: str) -> None:
+        self._operation = operation
         self._text = text
         self._book = book
         self._relations = relations
@@ -30,16 +30,16 @@ class Conjunctive:
 
     async def prepare(self) -> None:
         """Rewrite the query, and check the client's access to what it reads."""
-        await access.require_login(self._caller)
-        self._plan = await self._caller.in_time(self._book.joins.plan(self._caller.database, self._text))
+        await access.require_login(self._operation)
+        self._plan = await self._operation.in_time(self._book.joins.plan(self._operation.database, self._text))
         self.collections = await self._relations.require_read(self._plan.mappings)
 
     def explanation(self) -> dict[str, Any]:
         return {"reasoning": self._plan.describe(), "ok": 1.0}
 
     def answers(self) -> AsyncGenerator[list[bytes], None]:
-        caller = self._caller
-        deadline = None if caller.deadline is None else asyncio.get_running_loop().time() + caller.seconds_left()
+        operation = self._operation
+        deadline = None if operation.deadline is None else asyncio.get_running_loop().time() + operation.seconds_left()
         return self._book.joins.answers(self._plan, self._relations, deadline)
 
 
@@ -48,24 +48,24 @@ class Queries:
     """Begins conjunctive queries, and keeps their cursors."""
 
     rules: RulesInForce
-    relations: Callable[[Caller, Rulebook], Relations]
+    relations: Callable[[Operation, RuleSnapshot], Relations]
     cursors: Cursors
     slow_ms: int
 
-    def begin(self, caller: Caller, text: str) -> Conjunctive:
+    def begin(self, operation: Operation, text: str) -> Conjunctive:
         book = self.rules.book
-        return Conjunctive(book, self.relations(caller, book), caller, text)
+        return Conjunctive(book, self.relations(operation, book), operation, text)
 
 
-async def query(queries: Queries, caller: Caller, *, explain: bool = False) -> Reply:
-    accept_only(caller, "query", "explain", "cursor", "batchSize")
-    conjunctive = queries.begin(caller, argument(caller, "query", str))
-    with traced("query", caller.database, queries.slow_ms) as trace:
+async def query(queries: Queries, operation: Operation, *, explain: bool = False) -> Reply:
+    accept_only(operation, "query", "explain", "cursor", "batchSize")
+    conjunctive = queries.begin(operation, argument(operation, "query", str))
+    with traced("query", operation.database, queries.slow_ms) as trace:
         trace.plan = "join"
         await conjunctive.prepare()
         trace.end_phase("rewriting")
-        if argument(caller, "explain", bool, explain):
+        if argument(operation, "explain", bool, explain):
             return conjunctive.explanation()
-        options = caller.fields("batchSize") | dict(document_at(caller.command, "cursor"))
-        feed = Stream(conjunctive.answers())
-        return await queries.cursors.open(caller, feed, _CURSOR_COLLECTION, conjunctive.collections, options)
+        options = operation.fields("batchSize") | dict(document_at(operation.command, "cursor"))
+        feed = GeneratorStream(conjunctive.answers())
+        return await queries.cursors.open(operation, feed, _CURSOR_COLLECTION, conjunctive.collections, options)

@@ -6,17 +6,17 @@ from typing import Any
 from proxy.base.errors import Code, UserError
 from proxy.base.metrics import counted_reload
 from proxy.commands.verbs.arguments import accept_only
-from proxy.execution.rulebook import RulesInForce
+from proxy.metadata.rule_snapshot import RulesInForce
 from proxy.mongo import access
-from proxy.mongo.caller import Caller
+from proxy.mongo.operation import Operation
 from rewriting.base.errors import RuleError
 
 log = logging.getLogger(__name__)
 
 
-async def reload(in_force: RulesInForce, caller: Caller) -> dict[str, Any]:
-    accept_only(caller)
-    await access.require_set_parameter(caller)
+async def reload(in_force: RulesInForce, operation: Operation) -> dict[str, Any]:
+    accept_only(operation)
+    await access.require_set_parameter(operation)
     try:
         with counted_reload():
             rules = (await in_force.reload()).rules

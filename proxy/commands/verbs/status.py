@@ -7,30 +7,30 @@ from typing import Any
 
 from proxy.base.errors import CommandError
 from proxy.base.metrics import traffic
+from proxy.base.tracing import counters
 from proxy.commands.verbs.arguments import accept_only
 from proxy.cursors.registry import Cursors
-from proxy.execution.explanation import describe_rule
-from proxy.execution.names import Names
-from proxy.execution.rulebook import RulesInForce
-from proxy.execution.statistics import counters
+from proxy.engine.explanation import describe_rule
+from proxy.metadata.names import Names
+from proxy.metadata.rule_snapshot import RulesInForce
 from proxy.mongo import access
-from proxy.mongo.caller import Caller
+from proxy.mongo.operation import Operation
 from summaries.catalog import Catalog
 
 
 async def status(
-    in_force: RulesInForce, catalog: Catalog, names: Names, cursors: Cursors, caller: Caller
+    in_force: RulesInForce, catalog: Catalog, names: Names, cursors: Cursors, operation: Operation
 ) -> dict[str, Any]:
-    accept_only(caller)
-    await access.require_server_status(caller)
+    accept_only(operation)
+    await access.require_server_status(operation)
     book = in_force.book
-    anyone = not await access.users_of(caller)  # Only without access control can nobody have come this far.
+    anyone = not await access.users_of(operation)  # Only without access control can nobody have come this far.
     return {
         "version": version("mongoreason"),
         "ruleFiles": [str(path) for path in book.files],
         "rulesLoaded": book.loaded,
         "rules": [describe_rule(rule) for rule in (*book.rules.rules, *book.rules.mappings)],
-        "summaries": [entry for entry in catalog.status() if anyone or await _may_see(names, caller, entry)],
+        "summaries": [entry for entry in catalog.status() if anyone or await _may_see(names, operation, entry)],
         "cursors": {"open": len(cursors), "bufferedBytes": cursors.buffers.used},
         "counters": {_camel_case(name): value for name, value in (asdict(traffic) | counters).items()},
         "workers": [{"pid": os.getpid(), "openConnections": traffic.open_connections}],
@@ -38,10 +38,10 @@ async def status(
     }
 
 
-async def _may_see(names: Names, caller: Caller, summary: dict[str, Any]) -> bool:
+async def _may_see(names: Names, operation: Operation, summary: dict[str, Any]) -> bool:
     """The names of partitions are stored keys and values."""
     database, _, collection = summary["namespace"].partition(".")
-    there = Caller(caller.client, caller.command | {"$db": database})
+    there = Operation(operation.client, operation.command | {"$db": database})
     try:
         await access.require_read(there, await names.members(there, collection))
     except CommandError:

@@ -9,11 +9,11 @@ from bson import json_util
 from proxy.base.errors import Code
 from proxy.commands.flag import take_flag
 from proxy.commands.verbs.arguments import accept_only, argument
-from proxy.execution.names import Names
-from proxy.execution.rulebook import RulesInForce
-from proxy.execution.threads import RewritingThreads
+from proxy.engine.threads import RewritingThreads
+from proxy.metadata.names import Names
+from proxy.metadata.rule_snapshot import RulesInForce
 from proxy.mongo import access, raw
-from proxy.mongo.caller import Caller
+from proxy.mongo.operation import Operation
 from proxy.mongo.replies import Page
 from proxy.moving.explaining import describe_move
 from proxy.moving.reads import TwinReads
@@ -23,58 +23,58 @@ from rewriting.explaining.derivation import NeedsResults
 from rewriting.explaining.derivation import why as derive
 from rewriting.filters.read_filter import Filter
 from rewriting.language.syntax import Call
-from rewriting.logic.target import Target
+from rewriting.logic.planning_context import PlanningContext
 from rewriting.moves.move_set import MoveSet
 from summaries.structures.builder import summarize
 
 
 async def why(
-    in_force: RulesInForce, names: Names, threads: RewritingThreads, twin: TwinReads, stored: Caller
+    in_force: RulesInForce, names: Names, threads: RewritingThreads, twin: TwinReads, stored: Operation
 ) -> dict[str, Any]:
     rules = in_force.book.rules
-    caller = Caller(TwinClient(stored.client, twin, rules), stored.command) if rules.moves else stored
-    accept_only(caller, "collection", "filter", "id")
-    take_flag(caller.command)
-    collection, filter = argument(caller, "collection", str), argument(caller, "filter", dict)
-    if "id" not in caller.command:
+    operation = Operation(TwinClient(stored.client, twin, rules), stored.command) if rules.moves else stored
+    accept_only(operation, "collection", "filter", "id")
+    take_flag(operation.command)
+    collection, filter = argument(operation, "collection", str), argument(operation, "filter", dict)
+    if "id" not in operation.command:
         raise Code.TypeMismatch.error("why needs id, the _id of a document")
-    namespace, by_id = f"{caller.database}.{collection}", {"_id": {"$eq": caller.command["id"]}}
-    members = await names.members(caller, collection)
-    await access.require_read(caller, members)
+    namespace, by_id = f"{operation.database}.{collection}", {"_id": {"$eq": operation.command["id"]}}
+    members = await names.members(operation, collection)
+    await access.require_read(operation, members)
     for member in members:
-        if document := await _first(caller, member, by_id):
+        if document := await _first(operation, member, by_id):
             break
     else:
         raise Code.NoMatchingDocument.error(
-            f"{namespace} has no document with _id {json_util.dumps(caller.command['id'])}"
+            f"{namespace} has no document with _id {json_util.dumps(operation.command['id'])}"
         )
     rewriter = rules.for_collection(namespace)
     conditions = []
     results: Mapping[Call, Any] = {}
     while True:
         try:
-            derived = await threads.run(caller, partial(_derive, rewriter, document, filter, results), inline=False)
+            derived = await threads.run(operation, partial(_derive, rewriter, document, filter, results), inline=False)
             break
         except NeedsResults as needed:
             # Only MongoDB evaluates a rule's functions.
             evaluating = {"find": member, "limit": 1, "singleBatch": True, "projection": {"r": needed.expression}}
-            if not (found := list(raw.documents_in(Page.of(await caller.read(evaluating)).batch))):
+            if not (found := list(raw.documents_in(Page.of(await operation.read(evaluating)).batch))):
                 raise Code.NoMatchingDocument.error(f"{namespace} has no document any more") from None
             results = needed.given(raw.decode(found[0])["r"])
     for entry, plain in derived:
         # MongoDB has the last word, because the derivation knows nothing of the collection's collation.
-        holds = await _first(caller, member, {"$and": [by_id, plain]}) is not None
+        holds = await _first(operation, member, {"$and": [by_id, plain]}) is not None
         conditions.append(entry if entry.get("holds") == holds else entry | {"holds": holds, "stored": [], "steps": []})
     reply = {"matches": all(condition["holds"] for condition in conditions), "conditions": conditions}
-    if moves := twin.directory.moves_of(rules, caller.database, member):
+    if moves := twin.directory.moves_of(rules, operation.database, member):
         reply["moves"] = await _outcomes(stored, member, by_id, moves)
     return reply | {"ok": 1.0}
 
 
-async def _outcomes(caller: Caller, collection: str, by_id: Filter, moves: MoveSet) -> list[dict[str, Any]]:
+async def _outcomes(operation: Operation, collection: str, by_id: Filter, moves: MoveSet) -> list[dict[str, Any]]:
     """The moves that fire on the document, or leave it alone for a conflict or a failed function."""
     pipeline = [{"$match": by_id}, *moves.survey, {"$project": {"outcomes": 1}}]
-    reply = await caller.read({"aggregate": collection, "pipeline": pipeline, "cursor": {}})
+    reply = await operation.read({"aggregate": collection, "pipeline": pipeline, "cursor": {}})
     found = (zip(moves.moves, each["outcomes"], strict=True) for each in reply["cursor"]["firstBatch"])
     return [
         describe_move(move) | {"outcomes": sorted(outcomes)} for each in found for move, outcomes in each if outcomes
@@ -85,7 +85,7 @@ def _derive(
     rewriter: Rewriter, document: bytes, filter: Filter, results: Mapping[Call, Any], seconds: float
 ) -> list[tuple[dict[str, Any], Filter]]:
     """Each condition's entry in the reply, with a plain filter that says the same of this document."""
-    target = Target(summarize([raw.wrap(document)], "path"), collated=True, seconds=seconds)
+    target = PlanningContext(summarize([raw.wrap(document)], "path"), collated=True, seconds=seconds)
     derived = derive(rewriter.program, raw.decode(document), rewriter.prepare(filter).tree, results)["conditions"]
     plain = [condition for condition in rewriter.prepare(filter).tree.plain if "$comment" not in condition]
     return [
@@ -94,6 +94,6 @@ def _derive(
     ]
 
 
-async def _first(caller: Caller, collection: str, filter: Filter) -> bytes | None:
-    reply = await caller.read({"find": collection, "filter": filter, "limit": 1, "singleBatch": True})
+async def _first(operation: Operation, collection: str, filter: Filter) -> bytes | None:
+    reply = await operation.read({"find": collection, "filter": filter, "limit": 1, "singleBatch": True})
     return next(iter(raw.documents_in(Page.of(reply).batch)), None)

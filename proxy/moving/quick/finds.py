@@ -9,15 +9,15 @@ from functools import cached_property
 from typing import Any, Final
 
 from proxy.mongo import raw
-from proxy.mongo.caller import Command
+from proxy.mongo.operation import Command
 from proxy.moving.quick.ordering import SortOrder
 from proxy.moving.quick.renaming import Fields, Renamer, Unusual, document_of, element_at, fields_of, only_renames
 from rewriting.filters.indexes import SORT, serves
 from rewriting.language.move_syntax import Path
 from rewriting.moves.conditions import Filter, PathTest, every, operators_of
 from rewriting.moves.reach import EVERY_KEY, read_by_filter
+from rewriting.moves.reads.ordered_scans import OrderedScan
 from rewriting.moves.reads.stored import StoredCollection
-from rewriting.moves.reads.walks import Walker
 from rewriting.moves.scan_order import unguarded
 from rewriting.moves.sources import Sources
 
@@ -158,7 +158,7 @@ class QuickFind:
 def _walks(stored: StoredCollection, filter: Filter, sort: Mapping[str, int]) -> tuple[bool, bool]:
     """Whether each place has a full index in the order, and whether no other index would find the matches."""
     (first, *others), moves = sort, stored.moves
-    walker, key = Walker(moves, filter, sort), moves.sources((first,))
+    walker, key = OrderedScan(moves, filter, sort), moves.sources((first,))
     prefix = walker.index(stored.indexes)
     if prefix is None or key.doubts or any(map(moves.affect, (*prefix, *others))):
         return False, False

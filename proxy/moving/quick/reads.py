@@ -9,7 +9,7 @@ from bson import Int64
 from bson.raw_bson import RawBSONDocument
 
 from proxy.mongo import raw
-from proxy.mongo.caller import SESSION_FIELDS, Caller, Command
+from proxy.mongo.operation import SESSION_FIELDS, Command, Operation
 from proxy.mongo.replies import MAX_BATCH_BYTES, Page
 from proxy.moving.quick.finds import MOST_DOCUMENTS, QuickFind
 from proxy.moving.quick.renaming import Unusual
@@ -58,9 +58,9 @@ class QuickReads:
         self._sorted = sorted_reads
         self._shapes: Cache[Hashable, _Shape] = Cache(_REMEMBERED_SHAPES)
 
-    async def find(self, caller: Caller, stored: StoredCollection) -> bytes | None:
-        command = caller.command
-        if caller.reads_snapshot:
+    async def find(self, operation: Operation, stored: StoredCollection) -> bytes | None:
+        command = operation.command
+        if operation.reads_snapshot:
             return None
         passed_on = {}
         for name, value in command.items():
@@ -85,7 +85,7 @@ class QuickReads:
             if not patience.is_due():
                 continue
             try:
-                found, reply = await way(caller, plan, tests, count, raw.encoded_fields(passed_on))
+                found, reply = await way(operation, plan, tests, count, raw.encoded_fields(passed_on))
                 if len(found) - skip > batch:
                     raise Unusual
             except Unusual:
@@ -105,23 +105,23 @@ class QuickReads:
         return shape
 
     async def _whole(
-        self, caller: Caller, plan: QuickFind, tests: Mapping[str, PathTest], count: int, options: bytes
+        self, operation: Operation, plan: QuickFind, tests: Mapping[str, PathTest], count: int, options: bytes
     ) -> tuple[list[bytes], "_Reply"]:
-        command = plan.whole(caller.command.get("filter", {}), tests, count)
-        (reply,) = await _whole_replies(caller, [await caller.client.run(_with(command, options))])
+        command = plan.whole(operation.command.get("filter", {}), tests, count)
+        (reply,) = await _whole_replies(operation, [await operation.client.run(_with(command, options))])
         return plan.from_whole(reply.documents, count), reply
 
     async def _walk(
-        self, caller: Caller, plan: QuickFind, tests: Mapping[str, PathTest], count: int, options: bytes
+        self, operation: Operation, plan: QuickFind, tests: Mapping[str, PathTest], count: int, options: bytes
     ) -> tuple[list[bytes], "_Reply"]:
         key, way = next(iter(plan.sort.items()))
-        branches = plan.branches(caller.command.get("filter", {}), tests, count)
+        branches = plan.branches(operation.command.get("filter", {}), tests, count)
         # They travel together, and MongoDB answers them in turn.
-        answers = await asyncio.gather(*[caller.client.run(_with(each, options)) for each in branches])
-        replies = await _whole_replies(caller, answers)
+        answers = await asyncio.gather(*[operation.client.run(_with(each, options)) for each in branches])
+        replies = await _whole_replies(operation, answers)
         # Documents that lack the key come first in ascending order, and no branch finds them.
         needs_proof = way > 0 and key not in tests
-        if needs_proof and await self._sorted.keyless(caller, plan.stored, plan.key, answers[-1]) is not NEVER:
+        if needs_proof and await self._sorted.keyless(operation, plan.stored, plan.key, answers[-1]) is not NEVER:
             raise Unusual
         batches = [reply.documents for reply in replies]
         return plan.from_branches(batches, count, complete=needs_proof or key in tests), replies[-1]
@@ -156,10 +156,10 @@ def _with(command: Command, options: bytes) -> bytes:
     return raw.enclose(raw.encoded_fields(command), options)
 
 
-async def _whole_replies(caller: Caller, answers: Sequence[RawBSONDocument]) -> list[_Reply]:
+async def _whole_replies(operation: Operation, answers: Sequence[RawBSONDocument]) -> list[_Reply]:
     try:
         return [_Reply(raw.bytes_of(answer)) for answer in answers]
     except Unusual:
         for answer in answers:
-            await caller.kill(Page.of(caller.accept(answer)))
+            await operation.kill(Page.of(operation.accept(answer)))
         raise

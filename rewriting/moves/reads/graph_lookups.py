@@ -11,7 +11,7 @@ from rewriting.moves import firing
 from rewriting.moves.expressions import Expression, at, bound, either, flattened, is_missing, of_kind, values_along
 from rewriting.moves.move_set import Stage
 from rewriting.moves.reads.lookups import Read, compared_values, path_of
-from rewriting.moves.reads.pull_back import pull_back
+from rewriting.moves.reads.pushdown import push_down
 from rewriting.moves.reads.stored import StoredCollection
 
 _LINKS: Final = "__mongoreason_links"
@@ -28,7 +28,7 @@ def over(stored: StoredCollection, options: Mapping[str, Any], read: Read) -> li
         return [{"$graphLookup": options}]  # For MongoDB to find fault with.
     if not all(isinstance(each, str) for each in (target, *fields, options.get("depthField", ""))):
         return [{"$graphLookup": options}]
-    found = pull_back(restriction, stored.moves)
+    found = push_down(restriction, stored.moves)
     keys = [*fields, *([options["depthField"]] if "depthField" in options else [])]
     if not (stored.view or found.recheck or any(stored.moves.affect(str(key)) for key in keys)):
         each = ({"input": f"${target}", "as": "it", "in": firing.applied(move, "$$it")} for move in stored.moves.moves)

@@ -10,9 +10,9 @@ from rewriting.moves.conditions import Filter, every
 from rewriting.moves.move_set import MoveGroup, Stage
 from rewriting.moves.reach import only_selects, read_by_filter, read_by_stage, read_by_stages
 from rewriting.moves.reads import graph_lookups, lookups
-from rewriting.moves.reads.pull_back import pull_back
+from rewriting.moves.reads.ordered_scans import OrderedScan
+from rewriting.moves.reads.pushdown import push_down
 from rewriting.moves.reads.stored import Resolver, StoredCollection
-from rewriting.moves.reads.walks import Walker
 
 _ON_AN_INDEX: Final = frozenset({"$search", "$searchMeta", "$vectorSearch"})
 _JOINING: Final = {"$lookup": "from", "$graphLookup": "from", "$unionWith": "coll"}
@@ -36,7 +36,7 @@ class Translator:
             return rest
         return self._over(stored, rest)
 
-    def walker(self, stored: StoredCollection, stages: Sequence[Stage]) -> tuple[Walker, int] | None:
+    def walker(self, stored: StoredCollection, stages: Sequence[Stage]) -> tuple[OrderedScan, int] | None:
         """If the pipeline begins with a sort on moved keys and a limit, with how many documents it needs."""
         filter, rest = leading_filter(stages)
         sort = rest[0].get("$sort") if self.may_walk and rest else None
@@ -44,7 +44,7 @@ class Translator:
             return None
         if not all(type(way) is int and way in (1, -1) for way in sort.values()) or not (count := _needed(rest[1:])):
             return None
-        return Walker(stored.moves, filter, sort), count
+        return OrderedScan(stored.moves, filter, sort), count
 
     def _over(self, stored: StoredCollection, stages: list[Stage]) -> list[Stage]:
         moves, (filter, rest) = stored.moves, leading_filter(stages)
@@ -63,7 +63,7 @@ class Translator:
             walk = walker[0].walk(stored.name, walker[1], self.keyless)
             done, rest, pending = walk.stages, rest[1:], [group for group in pending if group not in walk.applied]
         else:
-            found = pull_back(filter, moves, stored.indexes)
+            found = push_down(filter, moves, stored.indexes)
             done += [{"$match": found.stored}] if found.stored else []
             if found.recheck:
                 if rest and isinstance(sort := rest[0].get("$sort"), Mapping) and not any(map(moves.affect, sort)):
@@ -154,6 +154,6 @@ def _near(stored: StoredCollection, options: Mapping[str, Any], rest: Sequence[S
             raise Unsupported(f"the {field} of $geoNear cannot be {path!r}, a key that moves use")
     if not isinstance(query := options.get("query", {}), Mapping):
         return [{"$geoNear": options}]
-    found = pull_back(query, stored.moves)
+    found = push_down(query, stored.moves)
     recheck = [{"$match": found.recheck}] if found.recheck else []
     return [{"$geoNear": {**options, "query": found.stored}}, *stored.moves.stages, *recheck, *rest]

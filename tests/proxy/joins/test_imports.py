@@ -24,7 +24,7 @@ SERVE_WITHOUT_DUCKDB = "import sys; sys.modules['duckdb'] = None; from proxy.cli
 def test_nothing_else_imports_joins_or_duckdb():
     loaded = subprocess.run([sys.executable, "-c", IMPORT_THE_REST], capture_output=True, text=True, check=True)
     modules = loaded.stdout.split()
-    assert "proxy.commands.reasoning" in modules
+    assert "proxy.commands.dispatcher" in modules
     assert [name for name in modules if name.startswith(("proxy.joins", "rewriting.joins", "duckdb"))] == []
 
 

@@ -8,7 +8,7 @@ from pymongo.errors import OperationFailure
 
 from rewriting import InvalidQuery, Unsupported, parse_rules
 from rewriting.logic.kinds import ALIASES
-from rewriting.logic.target import Target
+from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.value_tests import COMPARISONS, passes
 from summaries.structures.builder import summarize
 from tests.oracle.random_rules import COMMON_VALUES, RARE_VALUES
@@ -40,7 +40,7 @@ def test_conditions_agree_with_mongodb(collection, stored_key, summarised):
     documents = [{"plain": value, stored_key: value} for value in held] + [{}]
     collection.insert_many(documents)
     rewriter = parse_rules(f'"{stored_key}" -> new').for_collection("a.b")
-    target = Target(summarize(documents) if summarised else None)
+    target = PlanningContext(summarize(documents) if summarised else None)
     for condition in CONDITIONS:
         rewritten = rewriter.prepare({"new": condition}).rewrite(target).or_never
         assert collection.distinct("_id", rewritten) == collection.distinct("_id", {"plain": condition}), condition
@@ -96,7 +96,7 @@ def test_what_mongodb_rejects_is_rejected_even_if_nothing_could_match(collection
         collection.count_documents({"plain": condition})
     with pytest.raises((InvalidQuery, OperationFailure)):
         query = parse_rules("old -> new").for_collection("a.b").prepare({"new": condition})
-        collection.count_documents(query.rewrite(Target(summarize([{"other": 1}]))).or_never)
+        collection.count_documents(query.rewrite(PlanningContext(summarize([{"other": 1}]))).or_never)
 
 
 def test_other_operators_work_beside_an_inferable_key(reason):
@@ -119,5 +119,5 @@ def test_a_collation_applies_to_the_query_and_not_to_the_rules(collection, rule_
     collection.insert_many(documents)
     rewriter = parse_rules(f'{{kind: {rule_test}, to: $x}} -> {{email: $x, via: "Post"}}').for_collection("a.b")
     for filter in ({"email": "annabel"}, {"via": "post"}):
-        rewritten = rewriter.prepare(filter).rewrite(Target(summarize(documents), collated=True)).or_never
+        rewritten = rewriter.prepare(filter).rewrite(PlanningContext(summarize(documents), collated=True)).or_never
         assert collection.distinct("_id", rewritten, collation={"locale": "en", "strength": 2}) == [0]

@@ -4,7 +4,7 @@ import pytest
 from pymongo.errors import OperationFailure
 
 from rewriting import parse_rules
-from rewriting.logic.target import Target
+from rewriting.logic.planning_context import PlanningContext
 from tests.oracle.worlds import Refused
 
 RULES = "cost -> price\nlogin -> user\nok -> fine"
@@ -162,6 +162,9 @@ def test_what_is_not_known_here_reads_everything(orders):
 
 def test_explain_names_the_rules_and_paths_behind_an_expr():
     explained = (
-        parse_rules(RULES).for_collection("a.b").prepare({"$expr": {"$gt": ["$price", "$qty"]}}).explain(Target())
+        parse_rules(RULES)
+        .for_collection("a.b")
+        .prepare({"$expr": {"$gt": ["$price", "$qty"]}})
+        .explain(PlanningContext())
     )
     assert ([rule.text for rule in explained.rules], explained.unindexed) == (["cost -> price"], ("cost", "price"))

@@ -2,7 +2,7 @@
 
 import pytest
 
-from rewriting.logic.target import Target
+from rewriting.logic.planning_context import PlanningContext
 from tests.support.library import Library
 
 RULES = """
@@ -53,5 +53,5 @@ def test_recursion_over_stored_subdocuments_is_shown_whole(reason):
 
 def test_rules_for_the_top_need_no_summary_and_the_id_stays(collection):
     collection.insert_one({"_id": {"login": "ann"}, "login": "bo"})
-    found = Library(collection, "within $$ROOT: login -> user", Target()).find({}, show=True)
+    found = Library(collection, "within $$ROOT: login -> user", PlanningContext()).find({}, show=True)
     assert found == [{"_id": {"login": "ann"}, "login": "bo", "user": ["bo"]}]

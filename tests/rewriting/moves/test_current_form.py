@@ -5,7 +5,7 @@ import pytest
 from bson import Int64
 
 from rewriting import RuleError, parse_rules
-from rewriting.moves.reads.pull_back import pull_back
+from rewriting.moves.reads.pushdown import push_down
 
 CASE_BLIND = {"locale": "en", "strength": 2}
 DAY = datetime.datetime(2024, 3, 2)
@@ -98,7 +98,7 @@ def test_the_current_form(collection, text, collation):
     assert set(collection.distinct("_id", moves.not_current, collation=collation)) == old
     for number, document in enumerate(expected):
         for key in document.keys() - {"a.b"}:
-            candidates = pull_back({key: {"$eq": document[key]}}, moves).stored
+            candidates = push_down({key: {"$eq": document[key]}}, moves).stored
             assert number in collection.distinct("_id", candidates, collation=collation)
     for guard in (moves.plainly_current, moves.surely_current):
         assert old.isdisjoint(collection.distinct("_id", guard, collation=collation))

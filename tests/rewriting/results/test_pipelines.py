@@ -5,7 +5,7 @@ from random import Random
 import pytest
 from pymongo.errors import OperationFailure
 
-from rewriting.logic.target import Target
+from rewriting.logic.planning_context import PlanningContext
 from tests.support.library import Library
 
 RULES = "login -> user"
@@ -84,7 +84,7 @@ def test_a_subdocument_is_passed_on_as_stored(reason):
 def test_members_that_only_compare_as_equal_stay_apart(other, document, condition, bare):
     other.database.create_collection("other", collation={"locale": "en", "strength": 2})
     other.insert_one(document)
-    people = Library(other, RULES, Target(collated=True, bare=bare))
+    people = Library(other, RULES, PlanningContext(collated=True, bare=bare))
     assert people.aggregate([{"$set": {"z": 1}}, {"$match": condition}]) == [document | {"z": 1}]
 
 
@@ -115,7 +115,7 @@ def test_a_lookup_on_an_inferable_foreign_field_is_that_on_the_migrated_collecti
             {"who": [{"name": "ann"}, {"name": [1]}]},
         ]
     )
-    orders = Library(collection, f"[{other.full_name}]\n{RULES}\n{rule}", Target())
+    orders = Library(collection, f"[{other.full_name}]\n{RULES}\n{rule}", PlanningContext())
     stored = {document["_id"]: document for document in other.find()}
     for local in ("who", "who.name"):
         lookup = {"localField": local, "foreignField": "user", "as": "found"}
@@ -132,7 +132,7 @@ def test_a_lookup_uses_the_indexes_of_the_stored_paths(collection, other):
     other.create_index("user")
     collection.insert_many([{"login": 7}, {"user": 8}])
     lookup = {"$lookup": {"from": "other", "localField": "user", "foreignField": "user", "as": "found"}}
-    found = Library(collection, RULES, Target()).aggregate(
+    found = Library(collection, RULES, PlanningContext()).aggregate(
         [lookup, {"$project": {"_id": 0, "n": {"$sum": "$found.user"}}}]
     )
     assert found == [{"n": 7}, {"n": 8}]
@@ -155,6 +155,6 @@ def test_a_document_deeper_than_recursive_rules_are_followed_in_another_collecti
         deep = {"old": deep}
     other.insert_one(deep)
     collection.insert_one({"who": "ann"})
-    orders = Library(collection, "{old.user: $u} -> {user: $u}", Target())
+    orders = Library(collection, "{old.user: $u} -> {user: $u}", PlanningContext())
     with pytest.raises(OperationFailure, match=r"recursive rules are followed \d+ keys deep in rewriting.other"):
         orders.aggregate([{"$lookup": {"from": "other", "localField": "who", "foreignField": "user", "as": "r"}}])

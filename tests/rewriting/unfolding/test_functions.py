@@ -9,7 +9,7 @@ from bson import Decimal128, Int64, ObjectId
 
 from rewriting import RuleError, parse_rules
 from rewriting.explaining.derivation import NeedsResults, why
-from rewriting.logic.target import Target
+from rewriting.logic.planning_context import PlanningContext
 from summaries.structures.builder import summarize
 from tests.oracle.chase import Chase
 from tests.oracle.evaluate import matches
@@ -87,7 +87,9 @@ def test_an_index_on_the_stored_key_serves_the_result(standalone, database_name,
     things.insert_many(documents)
     things.create_index("old")
     things.create_index("new")
-    target = Target(summarize(documents), indexes=list(things.list_indexes())) if summarised else Target()
+    target = (
+        PlanningContext(summarize(documents), indexes=list(things.list_indexes())) if summarised else PlanningContext()
+    )
     query = parse_rules(f"{{old: $x}} -> {{new: {call}}}").for_collection("a.b").prepare({"new": condition})
     statistics = things.find(query.rewrite(target).filter).explain()["executionStats"]
     assert statistics["nReturned"] == 1
@@ -101,7 +103,7 @@ def test_both_ends_of_a_range_narrow_an_index_unless_an_array_could_meet_them_ap
     query = parse_rules(RULES).for_collection("a.b").prepare({"price": {"$gte": 2.07, "$lt": 2.08}})
 
     def found():
-        target = Target(summarize(things.find()), indexes=list(things.list_indexes()))
+        target = PlanningContext(summarize(things.find()), indexes=list(things.list_indexes()))
         return things.find(query.rewrite(target).filter).explain()["executionStats"]
 
     assert (found()["nReturned"], found()["totalDocsExamined"]) == (1, 2)
@@ -169,7 +171,7 @@ def test_arguments_that_every_document_has_by_a_rule(collection, summarised):
     rules = "{} -> {fee: 1}\n{} -> {net: 10}\n{net: $n, fee: $f} -> {gross: add($n, $f)}"
     documents = [{"_id": 0}, {"_id": 1, "net": 20}, {"_id": 2, "fee": 5, "order": {"net": 20}}]
     collection.insert_many(documents)
-    things = Library(collection, rules, Target(summarize(documents) if summarised else None))
+    things = Library(collection, rules, PlanningContext(summarize(documents) if summarised else None))
     assert things.ids({"gross": 11}) == [0, 1, 2]
     assert things.ids({"gross": 21}) == [1]
     assert things.ids({"gross": {"$ne": 15}}) == [0, 1]

@@ -6,7 +6,7 @@ import pytest
 
 from rewriting import LimitExceeded, NeedsSummary, RuleError, parse_rules
 from rewriting.base import limits
-from rewriting.logic.target import Target
+from rewriting.logic.planning_context import PlanningContext
 from summaries.structures.builder import summarize
 
 
@@ -75,26 +75,29 @@ def test_alternatives_are_not_multiplied_out():
         "a.b"
     )
     query = rewriter.prepare({f"k{key}": 1 for key in range(20)})
-    assert query.explain(Target()).tree_queries == 10**20
-    assert len(str(query.rewrite(Target()).filter)) < 20_000
+    assert query.explain(PlanningContext()).tree_queries == 10**20
+    assert len(str(query.rewrite(PlanningContext()).filter)) < 20_000
 
 
 def test_each_limit_is_named(monkeypatch):
     rules = parse_rules("\n".join(f"k{n} -> k" for n in range(9))).for_collection("a.b")
     deep = summarize([nested(["k"] * 12, 1)], "depth")
     with pytest.raises(LimitExceeded, match="filter bytes"):
-        rules.prepare({".".join("k" * 12): 1}).rewrite(Target(deep))
+        rules.prepare({".".join("k" * 12): 1}).rewrite(PlanningContext(deep))
     with pytest.raises(LimitExceeded, match="time"):
-        rules.prepare({"k.k.k.k": 1}).rewrite(Target(deep, seconds=0))
+        rules.prepare({"k.k.k.k": 1}).rewrite(PlanningContext(deep, seconds=0))
     with pytest.raises(LimitExceeded, match="nesting"):
         rules.prepare(nested(["k", "$elemMatch"] * 2000, {"k": 1}))
     monkeypatch.setattr(limits, "MAX_STATES", 50)
     with pytest.raises(LimitExceeded, match="states"):
-        rules.prepare({"$or": [{f"p{n}.k": 1} for n in range(50)]}).rewrite(Target(deep))
+        rules.prepare({"$or": [{f"p{n}.k": 1} for n in range(50)]}).rewrite(PlanningContext(deep))
 
 
 def test_the_limit_on_work_counts_steps_and_no_time(monkeypatch):
-    rules, deep = "\n".join(f"k{n} -> k" for n in range(9)), Target(summarize([nested(["k"] * 12, 1)], "depth"))
+    rules, deep = (
+        "\n".join(f"k{n} -> k" for n in range(9)),
+        PlanningContext(summarize([nested(["k"] * 12, 1)], "depth")),
+    )
     monkeypatch.setattr(limits.time, "thread_time", itertools.count(step=3600).__next__)
     assert parse_rules(rules).for_collection("a.b").prepare({"k.k.k": 1}).rewrite(deep).filter
     monkeypatch.setattr(limits, "MAX_STEPS", 500)

@@ -5,8 +5,8 @@ import pytest
 from rewriting import RuleError, parse_rules
 from rewriting.explaining.derivation import why
 from rewriting.explaining.drawing import draw
+from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.summary import HeightBound
-from rewriting.logic.target import Target
 from rewriting.results import mapping_stages
 from summaries.structures import paths
 from summaries.structures.builder import summarize
@@ -35,8 +35,8 @@ def shop(request, collection, monkeypatch):
     collection.insert_many(numbered)
     if request.param == "widened":
         monkeypatch.setattr(paths, "MAX_KEYS", 2)
-    known = Target(summarize(numbered, "depth" if request.param == "depth" else "prefix"))
-    return Library(collection, RULES, *[Target(collated=True)] * (request.param == "none"), known)
+    known = PlanningContext(summarize(numbered, "depth" if request.param == "depth" else "prefix"))
+    return Library(collection, RULES, *[PlanningContext(collated=True)] * (request.param == "none"), known)
 
 
 def test_filters(shop):
@@ -76,7 +76,7 @@ def test_a_mapping(collection):
         ({}, [("$paris", 0), ("berlin", 0), ("berlin", 2)]),
         ({0: "berlin", 1: 0}, [("berlin", 0)]),
     ):
-        stages = mapping_stages(rules.for_collection("a.b"), rules.mappings[0], constants, Target())
+        stages = mapping_stages(rules.for_collection("a.b"), rules.mappings[0], constants, PlanningContext())
         assert sorted((row["c0"], row["c1"]) for row in collection.aggregate(stages)) == rows
 
 
@@ -85,7 +85,7 @@ def test_with_a_summary_it_is_the_rules_written_out(standalone, database_name):
     documents = [{"prices": {f"k{number % 20}": {"amount": number}}} for number in range(400)]
     prices.insert_many(documents)
     prices.create_index({"prices.$**": 1})
-    target = Target(summarize(documents), indexes=list(prices.list_indexes()))
+    target = PlanningContext(summarize(documents), indexes=list(prices.list_indexes()))
     written_out = "\n".join(f"{{prices.k{number}.amount: $a}} -> {{amount: $a}}" for number in range(20))
     wild, named = (parse_rules(text).for_collection("a.b").prepare({"amount": 207}) for text in (RULES, written_out))
     assert wild.explain(target).paths == named.explain(target).paths
@@ -98,7 +98,7 @@ def test_explanations_name_the_keys():
     query = rewriter.prepare({"amount": 4})
     (condition,) = why(rewriter.program, DOCUMENTS[0], query.tree)["conditions"]
     assert condition["stored"] == [{"path": "prices.usd.amount", "value": 4}]
-    assert query.explain(Target(summarize(DOCUMENTS, "depth"))).unindexed[:2] == ("amount", "prices.*.amount")
+    assert query.explain(PlanningContext(summarize(DOCUMENTS, "depth"))).unindexed[:2] == ("amount", "prices.*.amount")
     assert 'label=".*"' in draw(rewriter.program, query.tree, 3)
 
 
@@ -125,7 +125,7 @@ def test_mistakes(text, message):
 
 def test_a_wildcard_does_not_see_what_a_pipeline_keeps_on_its_way(collection):
     collection.insert_one({"_id": 0, "by": {"login": "ann"}})
-    things = Library(collection, "{*$k: _} -> {has: $k}\nlogin -> user", Target(HeightBound(4)))
+    things = Library(collection, "{*$k: _} -> {has: $k}\nlogin -> user", PlanningContext(HeightBound(4)))
     stored = {"_id": 0, "by": {"login": "ann"}}
     assert things.aggregate([{"$set": {"r": "$has"}}]) == [stored | {"r": ["_id", "by"]}]
     assert things.aggregate([{"$set": {"r": {"$gt": [{"$bsonSize": "$$ROOT"}, 0]}}}]) == [stored | {"r": True}]
@@ -138,6 +138,6 @@ def test_any_path_reaches_the_bottom_of_the_deepest_document(collection, kind):
         deep = {f"k{level % 3}": [deep, 1] if level % 9 == 0 else deep}
     documents = [{"_id": 0, **deep}, {"_id": 1, "box": {"sku": "y"}}]
     collection.insert_many(documents)
-    shop = Library(collection, "{**.sku: $s} -> {sku: $s}", Target(kind and summarize(documents, kind)))
+    shop = Library(collection, "{**.sku: $s} -> {sku: $s}", PlanningContext(kind and summarize(documents, kind)))
     assert (shop.ids({"sku": "x"}), shop.ids({"sku": {"$ne": "x"}})) == ([0], [1])
     assert shop.find({}, {"_id": 0, "sku": 1}) == [{"sku": ["x"]}, {"sku": ["y"]}]

@@ -1,0 +1,169 @@
+"""What is known for certain about the documents that one read will see, and how that is found out."""
+
+import asyncio
+from collections.abc import Hashable, Sequence
+from contextlib import aclosing
+from dataclasses import dataclass, replace
+from typing import Any, Final
+
+import bson
+from bson import Timestamp
+
+from proxy.base.tracing import counters
+from proxy.metadata import costs, read_times
+from proxy.metadata.collector import StatisticsCollector
+from proxy.metadata.names import Names
+from proxy.metadata.path_statistics import PathStatistics, is_plain_id
+from proxy.mongo.operation import Command, Operation
+from proxy.mongo.pool import Host, Pool
+from rewriting.base.caches import Cache
+from rewriting.base.errors import LimitExceeded, NeedsSummary
+from rewriting.logic.estimates import Estimates
+from rewriting.logic.summary import Summary
+from summaries.base.documents import decode_batch
+from summaries.base.snapshot import SummarySnapshot
+from summaries.catalog import MAX_TRACKED, Catalog
+from summaries.structures.builder import new_summary
+
+_NO_DEADLINE_SECONDS: Final = 24 * 3600.0
+_QUIET_PROOFS: Final = 2
+_MOST_CANDIDATES: Final = 50_000
+_MOST_CANDIDATE_BYTES: Final = 2 * 2**20
+
+
+@dataclass(frozen=True, slots=True)
+class Statistics:
+    summary: Summary | None = None
+    coverage: SummarySnapshot | None = None
+    """Set if the summary came from the catalog, and its partitions may be used."""
+    snapshot: Timestamp | None = None
+    """The moment of which the summary is true, and at which the read must therefore be made."""
+    members: Sequence[Host] = ()
+    """Where the read preference sends the read, if not to the client's own member."""
+    estimates: Estimates | None = None
+    stored_at: tuple[Any, Sequence[str], PathStatistics] | None = None
+    """Where the documents keep the named keys, at the moment of the coverage."""
+    optimistic: bool = False
+    """Whether the coverage has yet to be proved current."""
+    scanned: bool = False
+    """Whether the summary is from a scan for this read alone."""
+    candidates: Sequence[Any] | None = None
+    """The `_id`s of the documents that this scan found could match, if they are few enough."""
+
+    @property
+    def read_concern(self) -> Command:
+        if self.snapshot is None:
+            return {}
+        gossip = self.coverage.gossip if self.coverage else {}
+        return {"readConcern": {"level": "snapshot", "atClusterTime": self.snapshot}, **gossip}
+
+
+def needs_summary(error: Exception) -> bool:
+    return isinstance(error, NeedsSummary) or (isinstance(error, LimitExceeded) and error.limit == "time")
+
+
+class StatisticsProvider:
+    """Finds out what can be known, from the catalog or else by a scan."""
+
+    def __init__(self, catalog: Catalog, pool: Pool, names: Names) -> None:
+        self.catalog = catalog
+        self.names = names
+        self.collector = StatisticsCollector(catalog, pool)
+        self._pool = pool
+        self._proved: Cache[str, tuple[Hashable, int]] = Cache(MAX_TRACKED)
+        """Each name's latest revision, and how many proofs in a row have found it."""
+
+    def _reads_the_present(self, operation: Operation) -> bool:
+        """Whether a majority-committed moment after the command's arrival is a right one to answer from."""
+        return (
+            not operation.in_transaction
+            and operation.read_concern.keys() <= {"level", "afterClusterTime"}
+            and operation.read_concern.get("level", "local") in ("local", "available", "majority")
+        )
+
+    async def _current(
+        self, operation: Operation, collection: str, wait: float, *, anywhere: bool = False
+    ) -> Statistics | None:
+        if not self._reads_the_present(operation):
+            return None
+        namespace, after = f"{operation.database}.{collection}", operation.read_concern.get("afterClusterTime")
+        if after is not None and not isinstance(after, Timestamp):
+            return None
+        coverage = await read_times.coverage_for(
+            self.catalog, self._pool, operation, namespace, min(wait, operation.seconds_left()), anywhere=anywhere
+        )
+        if coverage is None or (after is not None and coverage.cluster_time is None):
+            return None
+        revision, proofs = self._proved.get(namespace) or (None, 0)
+        self._proved.put(namespace, (coverage.revision, proofs + 1 if revision == coverage.revision else 1))
+        return Statistics(coverage.summary, coverage, coverage.cluster_time)
+
+    def optimistic(self, operation: Operation, collection: str) -> Statistics | None:
+        """The last summaries of a name that nobody has written to lately. An answer from them needs `confirm`."""
+        namespace = f"{operation.database}.{collection}"
+        last, (revision, proofs) = self.catalog.peek(namespace), self._proved.get(namespace) or (None, 0)
+        if last is None or last.cluster_time is None or revision != last.revision or proofs < _QUIET_PROOFS:
+            return None
+        after = operation.read_concern.get("afterClusterTime", last.cluster_time)
+        if not (isinstance(after, Timestamp) and after <= last.cluster_time and self._reads_the_present(operation)):
+            return None
+        if self._pool.is_secondary(operation.client.address):
+            return None
+        return Statistics(last.summary, last, last.cluster_time, optimistic=True)
+
+    async def confirm(self, operation: Operation, collection: str, known: Statistics) -> bool:
+        """Whether presumed summaries were current when the command arrived."""
+        assert known.coverage is not None
+        # Every write moves its server's clock on, and each reply tells the clock. A router's knows of some writes only.
+        if operation.clock == known.snapshot and not self._pool.is_router(operation.client.address):
+            return True
+        now = await self._current(operation, collection, costs.LONGEST_WAIT)
+        if now is None or now.coverage is None:
+            self._proved.take(f"{operation.database}.{collection}")
+            return False
+        return now.coverage.revision == known.coverage.revision
+
+    async def within(self, operation: Operation, collection: str, wait: float, default: Statistics) -> Statistics:
+        """The catalog's summaries if they are current in time, and a preferred member is too. Otherwise `default`."""
+        known = await self._current(
+            operation, collection, min(wait, operation.seconds_left() / 2), anywhere=bool(default.members)
+        )
+        if known is None or not default.members:
+            return known or default
+        members = await self._pool.caught_up(default.members, known.snapshot) if known.snapshot else []
+        return replace(known, members=members) if members else default
+
+    async def at_any_cost(
+        self, operation: Operation, collection: str, *, snapshot: bool, among: Command | None = None
+    ) -> Statistics:
+        """A summary for a read on the client's own connection: the catalog's, or else one from a scan made there.
+
+        `among` are options of `find` that select all the documents which the read could match. The scan then
+        summarises and lists only those, so that the read need not scan again.
+        """
+        if known := await self._current(operation, collection, _NO_DEADLINE_SECONDS):
+            return known if snapshot and known.snapshot else Statistics(known.summary)
+        namespace = f"{operation.database}.{collection}"
+        if self._reads_the_present(operation) and (
+            kept := await read_times.summary_of_secondary(self.catalog, self._pool, operation, namespace)
+        ):
+            return Statistics(kept)
+        counters["private_scans"] += 1
+        summary = new_summary("path")
+        ids: list[Any] | None = None if among is None else []
+
+        def take(documents: list[bytes]) -> list[Any]:
+            decoded, unreadable = decode_batch(b"".join(documents))
+            summary.add_decoded(decoded, unreadable)
+            return [document.get("_id") for document in decoded] + [None] * unreadable
+
+        for member in await self.names.members(operation, collection):
+            async with aclosing(operation.scan({"find": member} | (among or {}))) as batches:
+                async for documents in batches:
+                    found = await asyncio.to_thread(take, documents)
+                    if ids is not None:
+                        ids += found
+                        ids = ids if len(ids) <= _MOST_CANDIDATES and all(map(is_plain_id, found)) else None
+        if ids and len(bson.encode({"": ids})) > _MOST_CANDIDATE_BYTES:
+            ids = None
+        return Statistics(summary, candidates=ids, scanned=True)

@@ -1,0 +1,173 @@
+"""A sort with a limit on moved keys: one index is walked for each place, and the few documents from each are merged."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Final
+
+from rewriting.filters.indexes import Index, serves
+from rewriting.language.move_syntax import Path
+from rewriting.logic import kinds
+from rewriting.moves.conditions import ALWAYS, NEVER, Filter, PathTest, every, none, operators_of, some, type_test
+from rewriting.moves.expressions import NULLISH, STORED
+from rewriting.moves.move_set import MoveGroup, MoveSet, Stage
+from rewriting.moves.reach import read_by_filter
+from rewriting.moves.reads.pushdown import Conjunction, Pushdown, pushed_down, split
+from rewriting.moves.sources import Sources
+
+_MAX_BRANCHES: Final = 16
+_ABOVE_NULL: Final = STORED & ~(NULLISH | kinds.MIN_KEY | kinds.ARRAY)
+
+
+@dataclass(frozen=True, slots=True)
+class Walk:
+    stages: list[Stage]
+    """They give the first documents, in order."""
+    applied: list[MoveGroup]
+
+
+class OrderedScan:
+    def __init__(self, moves: MoveSet, filter: Mapping[str, Any], sort: Mapping[str, int]) -> None:
+        self._moves = moves
+        self._sort = sort
+        self._conjunction = split(filter, moves)
+        self._moved = [tuple(key.split(".")) for key in sort if moves.affect(key)]
+        self._first = tuple(next(iter(sort)).split("."))
+        self._pinned = self._moved
+
+    @property
+    def searched_key(self) -> Sources | None:
+        """Set if the documents that lack the sort key come first. Finding those takes a scan, unless they are known."""
+        ascending = self._sort[".".join(self._first)] > 0
+        return self._moves.sources(self._first) if ascending and self._has_keyless else None
+
+    @property
+    def _has_keyless(self) -> bool:
+        tests = self._conjunction.tests
+        return self._first in self._moved and not any(each.path == self._first and each.needs_a_value for each in tests)
+
+    def index(self, indexes: Sequence[Index]) -> list[str] | None:
+        """If an index gives the order on the current keys, the keys before those, which the filter fixes."""
+        fixed = self._fixed
+        found = (_before_order(index["key"], self._sort, fixed) for index in indexes if not index.get("hidden"))
+        prefix = max((each for each in found if each is not None), key=len, default=None)
+        if prefix is None:
+            return None
+        pinned = [*self._moved, *(tuple(key.split(".")) for key in prefix if self._moves.affect(key))]
+        for paths in (pinned, self._moved):
+            if math.prod(len(self._moves.sources(path).places) for path in paths) <= _MAX_BRANCHES:
+                self._pinned = paths
+                return prefix
+        return None
+
+    def has_other_index(self, indexes: Sequence[Index]) -> bool:
+        """Whether an equality that the walk only tests could be searched for."""
+        return any(serves(indexes, key) for key in self._fixed.difference(self.index(indexes) or (), self._sort))
+
+    def may_match_many(self, indexes: Sequence[Index]) -> bool:
+        """Unless an index finds an equality, or the sort key lies in a closed range."""
+        ends = {name[:3] for test in self._conjunction.tests if test.path == self._first for name in test.operators}
+        return not (self.has_other_index(indexes) or ends >= {"$gt", "$lt"})
+
+    @property
+    def _fixed(self) -> set[str]:
+        plain = {key: operators_of(value) for key, value in self._conjunction.plain.items() if key[:1] != "$"}
+        moved = {".".join(test.path): test.operators for test in self._conjunction.tests}
+        return {key for key, operators in (plain | moved).items() if "$eq" in operators or "$in" in operators}
+
+    def walk(self, collection: str, count: int, keyless: Filter | None) -> Walk:
+        moves, whole = self._moves, pushed_down(self._conjunction, self._moves)
+        applied = moves.groups_of({*(path[0] for path in self._moved), *read_by_filter(whole.recheck)})
+        current = [stage for group in applied for stage in group.encoded]
+        first: list[Stage] = [{"$sort": self._sort}, {"$limit": count}]
+        doubt = some(moves.sources(path).in_doubt for path in self._pinned)
+        # Without a recheck the moves are written once, after the union, which saves MongoDB more time than it costs.
+        inside = bool(whole.recheck) or doubt is not NEVER
+
+        def branch(filter: Pushdown, order: Mapping[str, int]) -> list[Stage]:
+            checked = [*current, *([{"$match": filter.recheck}] if filter.recheck else [])] if inside else []
+            return [{"$match": filter.stored}, {"$sort": order}, *checked, {"$limit": count}]
+
+        def unordered(stored: Filter, also: Filter = ALWAYS) -> list[Stage]:
+            recheck = every([whole.recheck, also])
+            return [
+                {"$match": every([whole.stored, stored])},
+                *current,
+                *([{"$match": recheck}] * bool(recheck)),
+                *first,
+            ]
+
+        ways = itertools.product(*(reversed(range(len(moves.sources(path).places))) for path in self._pinned))
+        branches = [branch(*self._branch(dict(zip(self._pinned, way, strict=True)), doubt)) for way in ways]
+        if doubt is not NEVER:
+            branches.insert(0, unordered(doubt))
+        stages = [*branches[0], *(_union(collection, each) for each in branches[1:])]
+        stages += [] if inside else current
+        if self.searched_key and keyless is not NEVER:
+            stages.append(_union(collection, unordered(every([keyless or ALWAYS, none([doubt]), self._keyless()]))))
+        stages += _each_once(self._sort, count)
+        if self._has_keyless and not self.searched_key:
+            # These sort last, and MongoDB does not begin a `$unionWith` once the limit after it is reached.
+            high = self._above_null()
+            stages += [{"$match": high}, _union(collection, unordered(ALWAYS, none([high]))), {"$limit": count}]
+        return Walk(stages, applied)
+
+    def _branch(self, way: Mapping[Path, int], doubt: Filter) -> tuple[Pushdown, dict[str, int]]:
+        """The documents that have each pinned key at one place. Old places come first, as documents move from them."""
+        stored, others, owned = [none([doubt])], [], set()
+        for test in self._conjunction.tests:
+            if test.path in way and (cases := self._moves.sources(test.path).cases(test)):
+                stored.append(cases[way[test.path]])
+                owned.add(test.path)
+            else:
+                others.append(test)
+        for path, number in way.items():
+            if path == self._first and self._has_keyless:
+                stored.append(self._valued(number))
+            elif path not in owned:
+                stored.append(self._moves.sources(path).owners[number])
+        rest = pushed_down(Conjunction(self._conjunction.plain, others, self._conjunction.others), self._moves)
+        places = {".".join(path): ".".join(self._moves.sources(path).places[number]) for path, number in way.items()}
+        order = {places.get(key, key): direction for key, direction in self._sort.items()}
+        return Pushdown(every([*stored, rest.stored]), rest.recheck), order
+
+    def _valued(self, number: int) -> Filter:
+        """The `$expr` keeps the walk out of the index's nulls, where all documents of the other places are."""
+        sources = self._moves.sources(self._first)
+        place = sources.places[number]
+        bound = [PathTest(place, {"$exists": True}).filter, PathTest(place, {"$gt": None}, True).filter]
+        return every([*bound, sources.owners_given_a_value[number]])
+
+    def _keyless(self) -> Filter:
+        places = self._moves.sources(self._first).places
+        valued = none(map(self._valued, range(len(places))))
+        if any(len(place) > 1 for place in places[:1]):
+            return valued
+        return every([PathTest(places[0], {"$lte": None}, True).filter, valued])
+
+    def _above_null(self) -> Filter:
+        """Whether the greatest member sorts above null."""
+        nested = PathTest(self._first, {"$elemMatch": {"$type": "array"}})
+        return some([type_test(self._first, _ABOVE_NULL).filter, nested.filter])
+
+
+def _union(collection: str, stages: list[Stage]) -> Stage:
+    return {"$unionWith": {"coll": collection, "pipeline": stages}}
+
+
+def _each_once(sort: Mapping[str, int], count: int) -> list[Stage]:
+    """A document that is made current during the read can be met in two places."""
+    identity = ["$_id", {"$toHashedIndexKey": "$_id"}]
+    once: list[Stage] = [{"$group": {"_id": identity, "it": {"$last": "$$ROOT"}}}, {"$replaceWith": "$it"}]
+    # An index has ties in the order of insertion, which `_id` mostly follows. Pages then do not overlap.
+    return [*once, {"$sort": {**sort, "_id": sort.get("_id", next(iter(sort.values())))}}, {"$limit": count}]
+
+
+def _before_order(key: Mapping[str, Any], sort: Mapping[str, int], fixed: set[str]) -> list[str] | None:
+    names = list(key)
+    prefix = list(itertools.takewhile(lambda name: name in fixed and name not in sort, names))
+    ordered = names[len(prefix) : len(prefix) + len(sort)]
+    if ordered != list(sort) or any(isinstance(key[name], str) for name in ordered):
+        return None
+    return prefix if len({(key[name] > 0) == (sort[name] > 0) for name in ordered}) == 1 else None
