@@ -69,11 +69,8 @@ def _feeds_itself(move: Move) -> bool:
 
 def _settles(move: Move, taken: Taken, term: HeadTerm) -> bool:
     """Whether the term, computed in place a second time, gives the same."""
-    outermost = True
-    while isinstance(term, Call) and functions.FUNCTIONS[term.function].settles:
-        if term.function == "toBool" and not outermost:  # As a string, false is true.
-            return False
-        term, outermost = term.arguments[0], False
+    while isinstance(term, Call) and functions.settles(term):
+        term = term.arguments[0]
     return isinstance(term, Literal) or term in taken.variables
 
 

@@ -4,6 +4,7 @@ The tests may admit too much, since MongoDB still evaluates the function on what
 little: bounds are widened far beyond any rounding, and what is not understood admits everything.
 """
 
+import datetime
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -12,7 +13,7 @@ from typing import Any, Final
 
 from bson import DatetimeMS, Decimal128, ObjectId, Regex
 
-from rewriting.language.functions import FUNCTIONS
+from rewriting.language.functions import FUNCTIONS, options_of
 from rewriting.language.syntax import Call, variables
 from rewriting.logic import goals, kinds, value_tests
 from rewriting.logic.goals import All, Computed, Either, Goal, Kind, Literal, Test
@@ -137,6 +138,14 @@ def _to_date(call: Call, operator: str, operand: Any) -> Goal:
     return goals.any_of([_test(operator, operand), _around(operator, time, 1), others])
 
 
+def _year(call: Call, operator: str, operand: Any) -> Goal:
+    if (year := _number(operand)) is None or not datetime.MINYEAR <= year < datetime.MAXYEAR:
+        return goals.TRUE
+    start, end = (int(DatetimeMS(datetime.datetime(int(year) + more, 1, 1))) for more in (0, 1))
+    dates = _around(operator, (start + end) / 2, (end - start) / 2, _date)
+    return goals.any_of([dates, _any_other(call, kinds.DATE)])
+
+
 def _to_object_id(call: Call, operator: str, operand: Any) -> Goal:
     if not isinstance(operand, ObjectId):
         return goals.TRUE
@@ -203,6 +212,11 @@ def _concat(call: Call, operator: str, operand: Any) -> Goal:
     return _test("$eq", inner) if before + inner + after == operand else goals.FALSE
 
 
+def _split(call: Call, operator: str, operand: Any) -> Goal:
+    is_prefix = _is_text(operator, operand) and operand and options_of(call)[1] == 0
+    return _matching("^" + escaped(operand)) if is_prefix else goals.TRUE
+
+
 _INVERSES: Final[dict[str, Callable[[Call, str, Any], Goal]]] = {
     **dict.fromkeys(("add", "subtract", "multiply", "divide"), _arithmetic),
     **dict.fromkeys(("toInt", "toLong", "toDouble", "toDecimal"), _to_number),
@@ -212,4 +226,6 @@ _INVERSES: Final[dict[str, Callable[[Call, str, Any], Goal]]] = {
     "toString": _to_string,
     "trim": _trim,
     "concat": _concat,
+    "year": _year,
+    "split": _split,
 }

@@ -5,7 +5,25 @@ from bson import CodecOptions, DatetimeConversion
 from pymongo.errors import OperationFailure
 
 WIDE_DATES = CodecOptions(datetime_conversion=DatetimeConversion.DATETIME_AUTO)
-_ARGUMENT_NAMES = {"trim": ("$trim", ["input"]), "parseDate": ("$dateFromString", ["dateString", "format"])}
+_EXPRESSIONS = {
+    "trim": lambda text: {"$trim": {"input": text}},
+    "parseDate": lambda text, format: {"$dateFromString": {"dateString": text, "format": format}},
+    "formatDate": lambda date, format: {"$dateToString": {"date": date, "format": format}},
+    "day": lambda date: {"$dayOfMonth": [date]},
+    "replace": lambda text, old, new: {"$replaceAll": {"input": text, "find": old, "replacement": new}},
+    "split": lambda text, separator, position: {"$arrayElemAt": [{"$split": [text, separator]}, position]},
+    "capture": lambda text, regex: {
+        "$let": {
+            "vars": {"found": {"$regexFind": {"input": text, "regex": regex}}},
+            "in": {"$first": "$$found.captures"},
+        }
+    },
+}
+
+
+def bare_expression(name, arguments):
+    """The function as the manual defines it, with no guard against failing."""
+    return _EXPRESSIONS[name](*arguments) if name in _EXPRESSIONS else {f"${name}": list(arguments)}
 
 
 class Calculator:
@@ -24,11 +42,7 @@ class Calculator:
 
     def _ask(self, name, arguments):
         fields = {f"a{number}": {"$literal": argument} for number, argument in enumerate(arguments)}
-        references = [f"${field}" for field in fields]
-        expression = {f"${name}": references}
-        if name in _ARGUMENT_NAMES:
-            operator, names = _ARGUMENT_NAMES[name]
-            expression = {operator: dict(zip(names, references, strict=True))}
+        expression = bare_expression(name, [f"${field}" for field in fields])
         try:
             return self._database.aggregate([{"$documents": [fields]}, {"$project": {"r": expression}}]).next().get("r")
         except OperationFailure:

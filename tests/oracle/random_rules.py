@@ -28,10 +28,19 @@ _TESTS = [
 _GLOBS = ["*", "*", "*", "a*", "*b", "**"]
 _DATA_KEYS = ["ab", "aB", "x", "2"]
 _CONVERTIBLE = ["2", "2.5", " x ", "Xy", "2020-01-01", "0123456789abcdef01234567", 250, -3, 0]
+_CONVERTIBLE += ["x y", "y x $a", datetime.datetime(2020, 2, 3), datetime.datetime(2021, 1, 2)]
 _CALLS = [
     *(f"to{name}({{0}})" for name in "String Int Long Double Decimal Bool Date ObjectId Lower Upper".split()),  # noqa: SIM905
     *("trim({0})", 'parseDate({0}, "%Y-%m-%d")', 'concat("x", {0})', 'concat({0}, "$a")', "add({0}, 1)"),
     *("subtract({0}, 2.5)", "subtract(3, {0})", "multiply({0}, -2)", "divide({0}, 100)", "divide(6, {0})"),
+    *("year({0})", "month({0})", "day({0})", 'formatDate({0}, "%Y-%m-%d")', 'replace({0}, "x", "$a")'),
+    *(
+        'split({0}, " ", 0)',
+        'split({0}, "y", -1)',
+        'split({0}, " ", 1)',
+        "capture({0}, /(y)/)",
+        "capture({0}, /^x(.+)?/i)",
+    ),
     *("concat({0}, {1})", "add({0}, {1})", "subtract({0}, {1})", "multiply({0}, {1})", "divide({0}, {1})"),
     *("concat(toString({0}), toString({1}))",) * 3,
 ]

@@ -147,6 +147,10 @@ class _Reader:
             return operator, [term.content for term in self._list(self._term, "]")]
         return operator, self._term().content
 
+    def _argument(self):
+        term = self._term()
+        return Term("constant", term.content[0][1]) if term.form == "tests" else term  # A regular expression.
+
     def _term(self):
         token = self._tokens.pop(0)
         if token == "{" and self._tokens[0].startswith("$"):
@@ -161,7 +165,7 @@ class _Reader:
             return Term("blank")
         if not self._take("("):
             return Term("constant", json.loads(token))
-        arguments = tuple(self._list(self._term, ")"))
+        arguments = tuple(self._list(self._argument, ")"))
         if token in _CONSTRUCTORS:
             return Term("constant", _CONSTRUCTORS[token](arguments[0].content))
         return Term("call", token, arguments)

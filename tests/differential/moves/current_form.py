@@ -5,9 +5,10 @@ import json
 import math
 from dataclasses import dataclass, field
 
-from bson import Decimal128
+from bson import Decimal128, Regex
 
 from tests.differential.answers import canonical
+from tests.oracle.functions import bare_expression
 
 _MISSING = object()
 
@@ -66,6 +67,8 @@ def _text(term):
         return f"{{$gte: {term.bound}}}"
     if isinstance(term, dict):
         return "{" + ", ".join(f"{key}: {_text(member)}" for key, member in term.items()) + "}"
+    if isinstance(term, Regex):
+        return f"/{term.pattern}/"
     if isinstance(term, Call):
         return f"{term.function}({', '.join(map(_text, term.arguments))})"
     return f"[{', '.join(map(_text, term))}]" if isinstance(term, list) else json.dumps(term)
@@ -83,10 +86,7 @@ class Functions:
         key = function, canonical(arguments)
         if key not in self._known:
             literals = [{"$literal": argument} for argument in arguments]
-            if function == "parseDate":
-                expression = {"$dateFromString": dict(zip(("dateString", "format"), literals, strict=True))}
-            else:
-                expression = {f"${function}": {"input": literals[0]} if function == "trim" else literals}
+            expression = bare_expression(function, literals)
             database = self._collection.database
             command = {"aggregate": self._collection.name, "pipeline": [{"$set": {"value": expression}}], "cursor": {}}
             reply = database.command(command, check=False, codec_options=database.codec_options)

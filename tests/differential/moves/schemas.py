@@ -2,6 +2,8 @@
 
 import itertools
 
+from bson import Regex
+
 from tests.differential.moves import values
 from tests.differential.moves.current_form import AtLeast, Call, Migration, Move, Variable
 from tests.differential.moves.values import any_value, pick
@@ -21,6 +23,8 @@ _IDEMPOTENT = [
     *[(_call("toDate", X), values.DATE_TEXTS)] * 3,
     (_call("toObjectId", X), values.ID_TEXTS),
     (_call("toBool", X), values.NUMBERS),
+    (_call("replace", X, "a", "$"), values.WORDS),
+    (_call("split", X, "-", -1), values.DATE_TEXTS),
 ]
 _CONVERSIONS = [
     *_IDEMPOTENT,
@@ -29,6 +33,10 @@ _CONVERSIONS = [
     (_call("add", X, 1000), values.DATES),
     (_call("concat", "$", X), values.WORDS),
     (_call("parseDate", X, "%Y-%m-%d"), values.DATE_TEXTS),
+    *((_call(name, X), values.DATES) for name in ("year", "month", "day")),
+    (_call("formatDate", X, "%Y-%m-%d"), values.DATES),
+    (_call("split", X, "-", 1), values.DATE_TEXTS),
+    (_call("capture", X, Regex("a(.)?")), values.WORDS),
     (_call("toLower", _call("trim", X)), values.WORDS),
     (_call("multiply", _call("toInt", X), 100), values.NUMERALS),
 ]

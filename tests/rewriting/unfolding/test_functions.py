@@ -79,6 +79,8 @@ def test_why_has_mongodb_evaluate_the_functions(standalone):
         ("toUpper(trim($x))", lambda n: f"a{n:03} ", "A207"),
         ("toLower(trim($x))", lambda n: f"{n}.Ann@X.org\n", "207.ann@x.org"),
         ('concat("id-", $x)', str, "id-207"),
+        ("year($x)", lambda n: DAY.replace(year=1900 + n), 2107),
+        ('split($x, " ", 0)', lambda n: f"{n} Ann", "207"),
     ],
 )
 def test_an_index_on_the_stored_key_serves_the_result(standalone, database_name, call, store, condition, summarised):
@@ -122,6 +124,7 @@ CALLS = [
     *("trim($x)", 'concat("a", $x, "a")', "add($x, 0.1)", "add(1000000000000000, $x)", "subtract($x, 7)"),
     *("subtract(7, $x)", "multiply($x, -0.1)", "multiply($x, 0)", "divide($x, 3)", "divide(3, $x)"),
     *("toLower(trim($x))", "toInt(divide($x, -2))", "toString(add($x, 1))", "toDate(multiply($x, 1000))"),
+    *("year($x)", "year(toDate($x))", 'split($x, "-", 0)'),
 ]
 
 
