@@ -28,6 +28,8 @@ class PlanningContext:
     """Indexes are not relied on to find more documents than this."""
     single: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """The keys that have one scalar at most in each document, with the stored paths at which it may be."""
+    repeats: bool = False
+    """Whether projections and `$unwind` keep every occurrence of a member, and not each distinct one."""
 
     @property
     def root(self) -> SummaryNode:

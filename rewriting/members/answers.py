@@ -149,7 +149,7 @@ def document(fields: dict[str, Expression]) -> Expression:
 
 def written(rewriter: Reasoner, target: PlanningContext, purpose: Hashable, write: Write) -> Expression:
     """What `write` gives, which must depend on `purpose` alone. It is cached, and so must not be changed."""
-    key = (purpose, target.version, target.collated, target.bare)
+    key = (purpose, target.version, target.collated, target.bare, target.repeats)
     expression = rewriter.expressions.get(key)
     if expression is None:
         expression = _write(rewriter.program, target, write)

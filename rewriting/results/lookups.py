@@ -35,7 +35,9 @@ def without_summary(
     namespace: str, target: PlanningContext, write: Callable[[PlanningContext], tuple[list[Stage], Outcome]]
 ) -> tuple[list[Stage], Outcome]:
     """What `write` gives. Recursive rules are followed to a fixed depth, and a deeper document fails the read."""
-    ignorant = PlanningContext(collated=target.collated, bare=target.bare, seconds=target.seconds)
+    ignorant = PlanningContext(
+        collated=target.collated, bare=target.bare, seconds=target.seconds, repeats=target.repeats
+    )
     try:
         return write(ignorant)
     except NeedsSummary as error:
