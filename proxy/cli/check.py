@@ -10,9 +10,9 @@ import typer
 from proxy.authoring.checking.recursion import keys_needing_summary, scan_warning
 from proxy.authoring.checking.renames import likely_renames
 from proxy.authoring.checking.report import CheckReport, check_files, kind_of
+from proxy.authoring.findings import effect_as_data, left_alone, show_findings
 from proxy.authoring.stored import open_data
 from proxy.base.settings import load_settings
-from proxy.cli.findings import effect_as_data, left_alone, show_findings
 from proxy.migrating.survey import MoveEffect
 from proxy.terminal.arguments import OntologyOption
 from proxy.terminal.options import ConfigOption, JsonOption, RulesOption, StateDirOption, option

@@ -4,10 +4,10 @@ from typing import Annotated, Any
 
 import typer
 
+from proxy.authoring.findings import effect_as_data, finding_as_data, left_alone, show_findings
 from proxy.authoring.stored import name_of, open_data
 from proxy.base.errors import UserError
 from proxy.base.settings import load_settings
-from proxy.cli.findings import effect_as_data, finding_as_data, left_alone, show_findings
 from proxy.metadata.rule_snapshot import read_rules
 from proxy.migrating.migration import Migration, Mode
 from proxy.migrating.originals import Originals
