@@ -8,7 +8,7 @@ from pymongo.errors import OperationFailure
 
 from proxy.engine.threads import RewritingThreads
 from proxy.metadata import costs
-from proxy.mongo.operation import Caller
+from proxy.mongo.operation import Operation
 from rewriting import LimitExceeded
 from tests.support.people import ANN, FLAG, counter, explained, fill
 
@@ -105,7 +105,7 @@ def test_a_long_rewriting_leaves_the_event_loop_to_others():
 
     async def both():
         threads = RewritingThreads()
-        long = asyncio.ensure_future(threads.run(Caller(None, {"find": "deep", "$db": "planning"}), rewriting))
+        long = asyncio.ensure_future(threads.run(Operation(None, {"find": "deep", "$db": "planning"}), rewriting))
         await asyncio.sleep(0)
         assert not long.done()
         others_served.set()
