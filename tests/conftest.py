@@ -11,8 +11,10 @@ import pytest
 
 pytest.register_assert_rewrite("tests.support", "tests.summaries.support")
 
+from tests.support import node  # noqa: E402
 from tests.support.certificates import Certificates  # noqa: E402
 from tests.support.cli import Proxy  # noqa: E402
+from tests.support.markers import runs_a_client  # noqa: E402
 from tests.support.mongod import Mongod  # noqa: E402
 
 _STARTING_FIXTURES = frozenset(
@@ -29,11 +31,18 @@ def pytest_configure():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """`make test-quick` leaves out the tests that start a process."""
+    """`make test-quick` leaves out the tests that start a process, and `make test` those that need more than Python."""
     files = {path for path in {item.path for item in items} if _STARTING_CODE.search(path.read_text(encoding="utf-8"))}
     for item in items:
         if item.path in files or _STARTING_FIXTURES.intersection(item.fixturenames):
             item.add_marker("server")
+        if runs_a_client(item):
+            item.add_marker("clients")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    node.in_unmarked_test = not item.get_closest_marker("clients")
 
 
 @pytest.fixture(scope="session")

@@ -23,6 +23,4 @@ jobs:
       - uses: actions/setup-node@v4
         with:
           node-version: "20"
-      - uses: mamba-org/setup-micromamba@v2
       - run: .ci/run
-        shell: bash -el {0}

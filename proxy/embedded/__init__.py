@@ -38,7 +38,8 @@ def find_mongod() -> Path:
         return Path(str(importlib.metadata.distribution(_WHEEL).locate_file(_PATH_IN_WHEEL)))
     except importlib.metadata.PackageNotFoundError:
         raise UserError(
-            "no mongod was found: give --upstream URI, put mongod on PATH (conda-forge's `mongodb` package has one), "
+            "no mongod was found: give --upstream URI, put mongod on PATH (with the `fetch` extra, "
+            "`python -m proxy.embedded.fetch FOLDER` gets conda-forge's), "
             "or install the `embedded` extra (Linux x86-64 only)"
         ) from None
 

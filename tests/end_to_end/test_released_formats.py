@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import shutil
 import subprocess
 import tarfile
 from datetime import datetime
@@ -81,8 +82,9 @@ def test_a_stored_summary_needs_no_scan(mongod, tmp_path):
 @pytest.fixture
 def release(tmp_path):
     """The released source, from this repository's history. An embedded mongod's folder is too large to keep."""
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=FILES.parents[2], capture_output=True)
-    if archive.returncode:
+    command = ["git", "archive", RELEASE]
+    archive = shutil.which("git") and subprocess.run(command, cwd=FILES.parents[2], capture_output=True)
+    if not archive or archive.returncode:
         pytest.skip("this copy of the project has no history")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(tmp_path / "release", filter="data")

@@ -1,30 +1,31 @@
-"""A throwaway certificate authority, made with the openssl command."""
+"""A throwaway certificate authority."""
 
-import subprocess
 from pathlib import Path
+
+import trustme
 
 
 class Certificates:
-    """`ca`, and PEM files with their keys: `server` for localhost and 127.0.0.1, and `client`."""
+    """`ca`, and PEM files with their keys: `server` for localhost and 127.0.0.1, and `client`.
 
-    CLIENT_SUBJECT = "CN=client,O=clients"
+    Beside each PEM file are its two halves, as `.crt` and `.key`.
+    """
+
+    CLIENT_SUBJECT = "CN=client,OU=tests,O=clients"
 
     def __init__(self, folder: Path):
-        self._folder = folder
+        self._folder, self._authority = folder, trustme.CA()
         folder.mkdir(parents=True, exist_ok=True)
         self.ca = folder / "ca.crt"
-        self._request("ca", "/CN=test authority", "-addext", "keyUsage=critical,keyCertSign")
-        self.server = self._issue("server", "/O=servers/CN=localhost")
-        self.client = self._issue("client", "/O=clients/CN=client")
+        self._authority.cert_pem.write_to_path(self.ca)
+        self.server = self._issue("server", "servers", "localhost")
+        self.client = self._issue("client", "clients", "client")
 
-    def _request(self, name, subject, *options):
-        command = ["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes"]
-        command += ["-days", "2", "-subj", subject, "-keyout", f"{name}.key", "-out", f"{name}.crt", *options]
-        subprocess.run(command, cwd=self._folder, check=True, capture_output=True)
-
-    def _issue(self, name, subject):
-        extensions = ["-addext", "subjectAltName=DNS:localhost,IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"]
-        self._request(name, subject, "-CA", "ca.crt", "-CAkey", "ca.key", *extensions)
+    def _issue(self, name, organization, common_name):
+        subject = {"common_name": common_name, "organization_name": organization, "organization_unit_name": "tests"}
+        issued = self._authority.issue_cert("localhost", "127.0.0.1", **subject)
         pem = self._folder / f"{name}.pem"
-        pem.write_text(pem.with_suffix(".crt").read_text() + pem.with_suffix(".key").read_text())
+        issued.cert_chain_pems[0].write_to_path(pem.with_suffix(".crt"))
+        issued.private_key_pem.write_to_path(pem.with_suffix(".key"))
+        issued.private_key_and_cert_chain_pem.write_to_path(pem)
         return pem

@@ -10,6 +10,9 @@ CLIENTS = Path(__file__).parent.parent / "clients"
 _JAR = Path("/usr/share/java/mongo-java-driver.jar")
 _GO_PATH = Path("/usr/share/gocode")
 
+in_unmarked_test = False
+"""Set by conftest.py. Such a test would pass where Node.js is installed, and break `make test` elsewhere."""
+
 
 def run_mongosh(uri, script):
     """What the shell prints for a script, which ends with the value of its last expression."""
@@ -39,11 +42,12 @@ def run_go(source, *arguments):
 
 
 def _node_modules():
-    assert (CLIENTS / "node_modules").exists(), "run `npm install --no-package-lock` in tests/clients"
+    assert (CLIENTS / "node_modules").exists(), "run `make test-clients`, which installs the Node.js packages"
     return CLIENTS / "node_modules"
 
 
 def _run(command, variables):
+    assert not in_unmarked_test, "mark this test with `pytest.mark.clients`"
     result = subprocess.run(
         command, env=os.environ | variables, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=180
     )

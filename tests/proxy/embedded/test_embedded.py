@@ -1,6 +1,8 @@
 import signal
 import socket
 import stat
+import subprocess
+import sys
 
 import psutil
 import pytest
@@ -79,3 +81,10 @@ def test_without_any_mongod_the_ways_to_get_one_are_named(tmp_path, monkeypatch)
     monkeypatch.setattr("sys.path", [])
     with pytest.raises(UserError, match=r"--upstream.*PATH.*embedded"):
         find_mongod()
+
+
+def test_fetching_leaves_a_folder_with_other_contents_alone(tmp_path):
+    (tmp_path / "notes").write_text("mine")
+    result = subprocess.run([sys.executable, "-m", "proxy.embedded.fetch", tmp_path], capture_output=True, text=True)
+    assert (result.returncode, result.stderr) == (1, f"{tmp_path} holds something else: name a new folder\n")
+    assert list(tmp_path.iterdir()) == [tmp_path / "notes"]
