@@ -67,6 +67,11 @@ class Move:
         return list(dict.fromkeys(part for _, term in self.head for part in parts_of(term) if isinstance(part, Call)))
 
     @property
+    def is_basic(self) -> bool:
+        """Whether `within`, `body` and `head` say all that it does. Only MongoDB applies any other move."""
+        return True
+
+    @property
     def is_rename(self) -> bool:
         """Whether it is `p => q`, in either form."""
         if len(self.body) != 1 or len(self.head) != 1 or self.body[0].tests:

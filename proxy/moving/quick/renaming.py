@@ -31,7 +31,7 @@ class Unusual(Exception):
 
 
 def only_renames(move: Move) -> bool:
-    if move.within or len(move.body) != 1 or len(move.head) != 1:
+    if not move.is_basic or move.within or len(move.body) != 1 or len(move.head) != 1:
         return False
     (taken,), ((path, term),) = move.body, move.head
     takes_any = taken.kinds in (kinds.ANY, SCALAR) and not taken.tests
