@@ -39,6 +39,7 @@ class Code(IntEnum):
     StaleChunkHistory = 250
     MigrationConflict = 272
     CursorInUse = 292
+    NonConformantBSON = 378
     BSONObjectTooLarge = 10334
     DuplicateKey = 11000
     Interrupted = 11601

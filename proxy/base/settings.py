@@ -114,7 +114,10 @@ def _from_file(path: Path) -> dict[str, Any]:
         table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise UserError(f"{path} is not valid TOML: {error}{_look_alike(text, error)}") from error
-    if (version := table.pop("version", FORMAT_VERSION)) != FORMAT_VERSION:
+    version = table.pop("version", FORMAT_VERSION)
+    if isinstance(version, str):
+        raise UserError(f"{path}: version must be a number, without quotes: write version = {FORMAT_VERSION}")
+    if version != FORMAT_VERSION:
         raise UserError(f"{path} has format version {version!r}, and this release reads version {FORMAT_VERSION}")
     values: dict[str, Any] = {}
     for key, value in table.items():

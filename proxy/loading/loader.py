@@ -7,7 +7,7 @@ from typing import Any, Final, NamedTuple
 
 from bson.raw_bson import RawBSONDocument
 from pymongo.database import Database
-from pymongo.errors import BulkWriteError
+from pymongo.errors import BulkWriteError, OperationFailure
 
 from proxy.base.errors import Code, UserError
 from proxy.loading.documents import BadRecord, Record
@@ -16,6 +16,8 @@ from proxy.loading.sources import Source
 
 _BATCH_DOCUMENTS: Final = 5_000
 _BATCH_BYTES: Final = 4 * 2**20
+_UNREADABLE: Final = (Code.InvalidBSON, Code.NonConformantBSON, Code.Overflow, Code.BSONObjectTooLarge)
+"""MongoDB gives these while it parses a command, so it has inserted none of that command's documents."""
 
 
 class Rejected(NamedTuple):
@@ -97,13 +99,22 @@ class Loader:
         self._pending_documents = self._pending_bytes = 0
 
     def _insert(self, collection: str, records: list[_Pending]) -> dict[int, str]:
-        """Why MongoDB refused each record that it did, by index."""
+        """Returns the reason for each record that MongoDB refused, by its index in `records`."""
         try:
             self._database[collection].insert_many([RawBSONDocument(each.raw) for each in records], ordered=False)
         except BulkWriteError as error:
             if unconfirmed := error.details["writeConcernErrors"]:
                 raise UserError(f"MongoDB could not confirm the writes: {unconfirmed[0]['errmsg']}") from error
             return {each["index"]: _reason(each) for each in error.details["writeErrors"]}
+        except OperationFailure as error:
+            if error.code not in _UNREADABLE:
+                raise
+            if len(records) == 1:
+                return {0: _reason({"code": error.code, **(error.details or {})})}
+            # The error does not say which document is at fault, so try each half.
+            half = len(records) // 2
+            first, second = self._insert(collection, records[:half]), self._insert(collection, records[half:])
+            return first | {half + index: reason for index, reason in second.items()}
         return {}
 
 

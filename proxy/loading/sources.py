@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Final
 from proxy.base.errors import UserError
 from proxy.base.text_files import look_ahead
 from proxy.loading.dumps import HEAD_BYTES, begins_with_id, recognise_dump
+from proxy.loading.tables import SAMPLE_BYTES, refuse_table
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
@@ -38,6 +39,9 @@ class Source:
         if head == _MONGODUMP_ARCHIVE:
             raise UserError(f"{name} is a mongodump archive: use mongorestore, or dump without --archive")
         self.is_dump, self.stream = recognise_dump(whole)
+        if not self.is_dump:
+            sample, self.stream = look_ahead(self.stream, SAMPLE_BYTES)
+            refuse_table(name, sample)
 
     @property
     def bytes_read(self) -> int:
@@ -57,7 +61,7 @@ def open_source(name: str) -> Iterator[Source]:
 
 
 class _UntilDamaged(io.RawIOBase):
-    """Ends where its stream fails, since an exception would take the text that is already buffered with it."""
+    """Reports damaged gzip data as the end of the file. An exception would also lose the good text in the buffers."""
 
     def __init__(self, stream: io.BufferedIOBase) -> None:
         self._stream = stream

@@ -86,6 +86,11 @@ def test_only_a_plain_copy_of_a_stored_path_looks_like_a_rename():
         {kind: "fax", value: $v} -> {fax: $v}
         {paid: _} -> {done: true}
         _id -> id
+        director -> person
+        login -> user
+        login -> handle
+        [films.*]
+        actors -> person
     """)
     expected = ["mail => email", "customer.name => name", "within lines: product => sku"]
     assert [each.move for each in likely_renames(rules)] == expected

@@ -57,6 +57,7 @@ def test_paths_in_a_file_start_from_its_folder(tmp_path):
         ('upstrem = "x"', "unknown setting 'upstrem'; did you mean 'upstream'"),
         ("[limits]\nmax_cursors = 1", "unknown setting 'limits'"),
         ("version = 2", "format version 2"),
+        ('version = "1"', "without quotes: write version = 1"),
         ("listen = ", "not valid TOML"),
         ("slow_ms = 1\nrules = [“a.rules”]", "curly quotes"),
         ("slow_ms\N{NO-BREAK SPACE}= 1", "no-break space"),

@@ -5,8 +5,11 @@ import json
 import os
 import pty
 import subprocess
+from contextlib import suppress
 
 import pytest
+from bson import Binary
+from pymongo.errors import OperationFailure
 
 from proxy.loading import split
 from tests.support.cli import MONGOREASON, environment, run_cli
@@ -55,6 +58,30 @@ def test_bad_records_are_reported_by_line_and_the_others_loaded(load, database, 
     assert note.startswith("a.jsonl:5: note:") and "Windows-1252" in note
     assert database.things.distinct("_id") == [1, 2, 3]
     assert database.things.find_one(2)["a"] == "café"
+
+
+def test_a_document_that_fails_its_whole_batch_costs_only_itself(load, database, tmp_path):
+    column = {"$binary": {"base64": "YWJj", "subType": "07"}}
+    (tmp_path / "a.jsonl").write_text(lines({"_id": n, "b": column if n in (4, 9) else n} for n in range(1, 12)))
+    result = load("a.jsonl")
+    refused = [4, 9]
+    with suppress(OperationFailure):
+        database.other.insert_one({"b": Binary(b"abc", 7)})
+        # Older servers store any bytes under this subtype.
+        assert database.client.server_info()["versionArray"] < [8]
+        refused = []
+    assert [line.partition(" it")[0] for line in result.stderr.splitlines()] == [
+        f"a.jsonl:{n}: MongoDB refused" for n in refused
+    ]
+    assert database.things.distinct("_id") == [n for n in range(1, 12) if n not in refused]
+
+
+def test_csv_is_named_before_anything_is_loaded(load, database, tmp_path):
+    (tmp_path / "a.jsonl").write_text('{"a": 1, "b": 2}\n{"a": 3, "b": 4}\n')
+    (tmp_path / "people").write_text('name,tags\nAnn,"{""a"": 1}"\nBob,\n')
+    result = load("a.jsonl", "people")
+    assert result.returncode == 1 and not database.list_collection_names()
+    assert "people looks like CSV" in result.stderr and "--type csv --headerline --file people" in result.stderr
 
 
 def test_json_lists_every_rejection_and_text_the_first_hundred(load, database, tmp_path):

@@ -9,6 +9,7 @@ import re
 
 import pytest
 
+from proxy.base.errors import UserError
 from proxy.loading import window
 from proxy.loading.records import AS_WINDOWS_1252
 
@@ -209,3 +210,21 @@ def test_gzip_that_is_cut_short_gives_what_it_holds(read):
     assert len(good) == 1000
     assert [each.reason for each in bad] == ["the gzip data is cut short"]
     assert "damaged" in read(packed[:-8] + bytes(8))[1][0].reason
+
+
+@pytest.mark.parametrize(
+    ("data", "advice"),
+    [
+        (b"name\tage\r\nAnn\t3\r\n", "--type tsv"),
+        ("People\n\nname;height\nAnn;1,70\nBob;1,82\n".encode("utf-16"), "semicolons to commas"),
+        (gzip.compress(b'"name","note"\n"Ann","two\n{lines}"\n'), "--type csv"),
+    ],
+)
+def test_separated_values_are_named(read, data, advice):
+    with pytest.raises(UserError, match=advice):
+        read(data)
+
+
+def test_prose_with_commas_above_documents_is_no_table(read):
+    good, _ = read('Hi, Ann\nHere, take these\nBye, Bob\n{"a": 1}\n')
+    assert len(good) == 1
