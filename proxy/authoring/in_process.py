@@ -1,9 +1,10 @@
 """The proxy's handler without its server, so that a command gets the very answers that a client would."""
 
-from collections.abc import AsyncIterator, Mapping
-from contextlib import AsyncExitStack, asynccontextmanager
+import asyncio
+from collections.abc import AsyncIterator, Iterator, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, Final
 
 import bson
 from bson.raw_bson import RawBSONDocument
@@ -16,8 +17,11 @@ from proxy.mongo import raw
 from proxy.mongo.operation import checked
 from proxy.wire import op_msg
 from proxy.wire.request import RAW, Request
-from summaries.base.documents import LENIENT
+from summaries.base.documents import LENIENT, Decoded
+from summaries.changes.deployment import OneServer
 from summaries.scanning.survey import Name
+
+_BATCH_DOCUMENTS: Final = 1000
 
 
 class _Upstream:
@@ -65,9 +69,43 @@ async def local_proxy(settings: Settings, name: Name) -> AsyncIterator[LocalProx
     own = replace(settings, state_dir=settings.state_dir / "commands", sole_writer=False, partition=partition)
     handler = Dispatcher(own, own.client_options()["host"])
     async with AsyncExitStack() as opened:
-        client: AsyncMongoClient[Any] = await opened.enter_async_context(AsyncMongoClient(**own.client_options()))
+        # A `getMore` must reach the mongos that opened its cursor.
+        client: AsyncMongoClient[Any] = AsyncMongoClient(**own.client_options(), server_selector=OneServer())
+        await opened.enter_async_context(client)
         await client.admin.command("ping", read_preference=ReadPreference.PRIMARY_PREFERRED)
         session = await opened.enter_async_context(client.start_session(causal_consistency=False))
         opened.push_async_callback(handler.close)
         await handler.start()
         yield LocalProxy(handler, _Upstream(session, await client.primary or min(client.nodes)))
+
+
+class BlockingProxy:
+    """A `LocalProxy` on one database, for code that is not asynchronous."""
+
+    def __init__(self, runner: asyncio.Runner, proxy: LocalProxy, name: Name) -> None:
+        self._runner = runner
+        self._proxy = proxy
+        self._name = name
+
+    def command(self, command: Mapping[str, Any]) -> dict[str, Any]:
+        return self._runner.run(self._proxy.command(self._name.database, command))
+
+    def batches(self, command: Mapping[str, Any]) -> Iterator[list[Decoded]]:
+        """The documents of a `find` or an `aggregate`. A cursor that is left open is closed with the proxy."""
+        cursor = self.command(command)["cursor"]
+        more = {"getMore": cursor["id"], "collection": cursor["ns"].partition(".")[2], "batchSize": _BATCH_DOCUMENTS}
+        yield cursor["firstBatch"]
+        while cursor["id"]:
+            cursor = self.command(more)["cursor"]
+            yield cursor["nextBatch"]
+
+
+@contextmanager
+def blocking_proxy(settings: Settings, name: Name) -> Iterator[BlockingProxy]:
+    """`settings` are those of an opened upstream."""
+    with asyncio.Runner() as runner:
+        opened = AsyncExitStack()
+        try:
+            yield BlockingProxy(runner, runner.run(opened.enter_async_context(local_proxy(settings, name))), name)
+        finally:
+            runner.run(opened.aclose())

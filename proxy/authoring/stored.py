@@ -60,6 +60,12 @@ class StoredData:
     def collections(self, name: Name) -> list[Collection[Any]]:
         return [self._client[name.database][member] for member in self.members(name)]
 
+    def behind_views(self, name: Name) -> Name:
+        """The collection that a view reads, and whose rules it is under. Any other name is returned as it is."""
+        while not name.is_virtual and (source := self.collection(name).options().get("viewOn")):
+            name = Name(name.database, source, None)
+        return name
+
     def absence(self, name: Name) -> str:
         """What to say of a name that has no members."""
         hint = did_you_mean(str(name), self.namespaces())

@@ -24,6 +24,7 @@ class Code(IntEnum):
     NamespaceNotFound = 26
     CursorNotFound = 43
     NoMatchingDocument = 47
+    NamespaceExists = 48
     MaxTimeMSExpired = 50
     InvalidOptions = 72
     OperationFailed = 96

@@ -17,7 +17,7 @@ from proxy.base.errors import CommandError, UserError
 from proxy.terminal.mistakes import describe
 from rewriting.base.errors import RewritingError
 
-COMMANDS = ("demo", "serve", "load", "paths", "check", "explain", "why", "index", "migrate", "query")
+COMMANDS = ("demo", "serve", "load", "paths", "check", "explain", "why", "find", "index", "migrate", "query")
 
 
 def _print_version(wanted: bool) -> None:

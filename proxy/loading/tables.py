@@ -11,7 +11,8 @@ from proxy.base.errors import UserError
 from proxy.base.text_files import TextStream
 
 SAMPLE_BYTES: Final = 64 * 1024
-_SEPARATORS: Final = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars"}
+# Commas come last, so that they lose a tie: with semicolons between the cells, they are decimal commas.
+_SEPARATORS: Final = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 _COMMENTS: Final = ("#", "//", "/*", "*")
 
 
@@ -23,6 +24,7 @@ def refuse_table(name: str, sample: bytes) -> None:
     named_so = name.lower().removesuffix(".gz").endswith((".csv", ".tsv"))
     if widths[separator] < (1 if named_so else 2):
         return
+    separator = separator if widths[separator] > 1 else ","
     kind = "tsv" if separator == "\t" else "csv"
     source = "" if name == "-" else f" --file {shlex.quote(name.removesuffix('.gz'))}"
     first = "" if separator in ",\t" else f"change its {_SEPARATORS[separator]} to commas and "

@@ -1,4 +1,4 @@
-"""Signs of life on a terminal. Elsewhere they print nothing."""
+"""Progress bars and spinners. They print nothing unless standard error is a terminal."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -11,11 +11,12 @@ from proxy.base.logs import printable
 
 
 @contextmanager
-def progress_bar(doing: str, total: int) -> Iterator[Callable[[int], None]]:
-    """Gives a function that advances the bar by a number of documents."""
+def progress_bar(doing: str, total: int | None, *, shown: bool = True) -> Iterator[Callable[[int], None]]:
+    """Gives a function that advances the bar by a number of documents. `total` is None if it is not known."""
     console = Console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
+    hidden = not (shown and console.is_terminal)
+    with Progress(*columns, console=console, transient=True, disable=hidden) as progress:
         task = progress.add_task(printable(doing), total=total)
         yield lambda documents: progress.advance(task, documents)
 

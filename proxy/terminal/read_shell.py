@@ -29,6 +29,25 @@ def read_filter(text: str) -> dict[str, Any]:
     return {key: value for key, value in filter.items() if not (key == "$reasoning" and value is True)}
 
 
+def read_pipeline(text: str, name: str) -> list[dict[str, Any]]:
+    """An array of stages, or one stage without its brackets."""
+    value = read_value(text, name)
+    stages = value if isinstance(value, list) else [value]
+    if not all(isinstance(stage, dict) and len(stage) == 1 for stage in stages):
+        raise UserError(f"""{name} must be an array of stages with one key each, such as '[{{$unwind: "$tags"}}]'""")
+    return stages
+
+
+def read_keys(text: str, name: str, *, negated: int) -> dict[str, Any]:
+    """A sort or a projection, as a document or as a list of keys: `a,-b` gives `{a: 1, b: negated}`."""
+    if "{" in text and isinstance(document := read_value(text, name), dict):
+        return document
+    keys = [key.strip() for key in text.split(",")] if text else []
+    if not all(key.removeprefix("-") and key.isprintable() and not set(key) & set(":{[") for key in keys):
+        raise UserError(f"{name} takes keys, as in name,-total, or a document in braces, not {text!r}")
+    return {key.removeprefix("-"): negated if key.startswith("-") else 1 for key in keys}
+
+
 def readings_of_id(text: str) -> list[Any]:
     """What an `_id` may stand for, likeliest first: a shell drops quotes, so 7 may have been "7"."""
     readings: list[Any] = [ObjectId(text)] if ObjectId.is_valid(text) else []

@@ -45,7 +45,7 @@ def one_line(value: object) -> str:
         case ObjectId():
             return f'ObjectId("{value}")'
         case datetime.datetime():
-            return f'ISODate("{_moment(value)}Z")'
+            return f'ISODate("{iso_date(value)}")'
         case Regex():
             return _regex(value.pattern, regex_options(value.flags))
         case Binary(subtype=subtype) if subtype == UUID_SUBTYPE and len(value) == 16:
@@ -83,9 +83,9 @@ def _key(key: str) -> str:
     return key if _WORD.fullmatch(key.removeprefix("$")) else quoted(key)
 
 
-def _moment(moment: datetime.datetime) -> str:
+def iso_date(moment: datetime.datetime) -> str:
     in_utc = moment.astimezone(datetime.UTC).replace(tzinfo=None) if moment.tzinfo else moment
-    return in_utc.isoformat(timespec="milliseconds" if moment.microsecond else "seconds")
+    return in_utc.isoformat(timespec="milliseconds" if moment.microsecond else "seconds") + "Z"
 
 
 def _regex(pattern: str, options: str) -> str:

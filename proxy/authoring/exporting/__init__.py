@@ -1,0 +1,1 @@
+"""`mongoreason find`: taking the answer of a query away, as text or as a collection."""
