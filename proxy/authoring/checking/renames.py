@@ -29,7 +29,7 @@ def likely_renames(rules: Rules) -> Iterator[Rename]:
         within = _plain(rule.context.keys) if rule.context else ()
         if not body or not head or within is None:
             continue
-        scopes = [scope for scope in headings if in_scope(scope, rule.scope) or rule.applies_to(scope)]
+        scopes = [scope for scope in headings if in_scope(scope, rule.scope) or in_scope(rule.scope, scope)]
         givers, readers = sum(heads[each, head[0]] for each in scopes), sum(bodies[each, body] for each in scopes)
         if givers > 1 or readers > 1 or any(heads[each, body[0]] for each in scopes):
             continue
