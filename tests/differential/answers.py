@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from bson import Decimal128, MaxKey, MinKey, ObjectId
 
-REFUSALS = (96, 115)
-"""OperationFailed and CommandNotSupported, with which the proxy declines to answer."""
+from tests.differential import refusals
+
 _BOXED = [{"": MinKey()}, {"": MaxKey()}]
 """How a `$lookup` of MongoDB 8.0 returns these two, if it runs in the slot-based engine."""
 GENERATED = "a generated _id"
@@ -19,6 +19,15 @@ class Difference(Exception):
 
 class Refusal(Exception):
     """Allowed, but counted."""
+
+
+def check_refusal(error):
+    """Raises if the proxy has declined to answer: `Refusal` if the manual says that it may, else `Difference`."""
+    if error.get("code") not in refusals.CODES:
+        return
+    if refusals.is_documented(error["errmsg"]):
+        raise Refusal(error["errmsg"])
+    raise Difference("a refusal that tests/differential/refusals.py does not list", error["errmsg"], "an answer")
 
 
 def is_generated(value):
@@ -72,8 +81,8 @@ def check_failure(ours, expected, any_code=False):
     """Whether both failed alike."""
     if ours["ok"] and expected["ok"]:
         return False
-    if not ours["ok"] and ours.get("code") in REFUSALS and ours["code"] != expected.get("code"):
-        raise Refusal(ours["errmsg"])
+    if not ours["ok"] and ours.get("code") != expected.get("code"):
+        check_refusal(ours)
     if ours["ok"] or expected["ok"] or not (any_code or ours.get("code") == expected.get("code")):
         kind = "no error" if ours["ok"] else "an error" if expected["ok"] else "another error"
         raise Difference(kind, _gist(ours), _gist(expected))

@@ -83,12 +83,17 @@ class Deployment:
     uri: str
     kind: str
     version: tuple
+    takes_faults: bool
+    """Whether it is one mongod on loopback with fail points, in front of which a relay can stand."""
 
     @classmethod
     def at(cls, uri):
         with connect(uri) as client:
             hello, version = client.admin.command("hello"), tuple(client.server_info()["versionArray"][:3])
-        return cls(uri, "sharded" if "msg" in hello else "replica" if "setName" in hello else "standalone", version)
+            has_fail_points = "configureFailPoint" in client.admin.command("listCommands")["commands"]
+            is_plain = re.fullmatch(r"mongodb://127\.0\.0\.1:\d+/?", uri) and len(hello.get("hosts", ())) < 2
+        kind = "sharded" if "msg" in hello else "replica" if "setName" in hello else "standalone"
+        return cls(uri, kind, version, bool(has_fail_points and is_plain and kind != "sharded"))
 
     def spread(self, client, namespace, middle):
         """On a cluster, puts the `_id`s from `middle` on to another shard than the rest."""

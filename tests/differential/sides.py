@@ -14,8 +14,13 @@ _NUMBERS = itertools.count(1)
 """Shared, since a driver hands the session of one side on to another."""
 
 
-def connect(uri):
-    return MongoClient(uri, **CLIENT_OPTIONS)
+def connect(uri, **options):
+    return MongoClient(uri, **CLIENT_OPTIONS, **options)
+
+
+def errors_in(reply):
+    """Those of single statements, in the reply to a write."""
+    return reply.get("writeErrors", []) + [each for each in reply.get("documents", []) if not each["ok"]]
 
 
 class Side:
@@ -32,8 +37,9 @@ class Side:
 
     def run(self, command):
         database = self.database
-        if "bulkWrite" in command:
+        if next(iter(command)) in ("bulkWrite", "commitTransaction", "abortTransaction"):
             database = database.client.admin
+        if "bulkWrite" in command:
             command = command | {"nsInfo": [{"ns": f"{self.database.name}.{each['ns']}"} for each in command["nsInfo"]]}
         reply = self._send(database, command)
         cursor, documents, batches = reply.get("cursor"), [], []

@@ -10,6 +10,7 @@ from bson import Int64
 from tests.differential.answers import Difference, Read, Refusal, check_read
 from tests.differential.moves.current_form import Migration, Move, Variable
 from tests.differential.moves.restating import restated
+from tests.differential.refusals import DOCUMENTED
 from tests.differential.runner import Tally
 
 WHOLE, SCALAR = Variable("?x"), Variable("$x")
@@ -75,10 +76,24 @@ def test_nothing_else_is(documents):
         _check(*documents)
 
 
-@pytest.mark.parametrize(("code", "raised"), [(115, Refusal), (1, Difference)])
-def test_only_a_refusal_excuses_an_error(code, raised):
+@pytest.mark.parametrize(
+    ("code", "message", "raised"),
+    [
+        (115, "$size on the inferable key 'user' is not supported", Refusal),
+        (1, "$size on the inferable key 'user' is not supported", Difference),
+        (115, "$eq on the inferable key 'user' is not supported", Difference),
+        (96, "MongoDB gave no sort key to merge by", Difference),
+    ],
+)
+def test_only_a_documented_refusal_excuses_an_error(code, message, raised):
     with pytest.raises(raised):
-        check_read(Read({"find": "main", "sort": {}}), {"ok": 0, "code": code, "errmsg": ""}, _sorted_by_n)
+        check_read(Read({"find": "main", "sort": {}}), {"ok": 0, "code": code, "errmsg": message}, _sorted_by_n)
+
+
+def test_the_manual_names_each_refusal_that_is_excused():
+    docs = Path(__file__).parents[2] / "docs"
+    texts = {each.page: " ".join((docs / each.page).read_text(encoding="utf-8").split()) for each in DOCUMENTED}
+    assert [each for each in DOCUMENTED if each.words not in texts[each.page]] == []
 
 
 @pytest.mark.parametrize(

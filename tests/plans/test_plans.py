@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 from tests.plans import cases
-from tests.plans.recording import RecordingRelay
 from tests.plans.text import command_text
 from tests.support.cli import Proxy
+from tests.support.command_relay import CommandRelay
 from tests.support.mongod import Mongod
 
 EXPECTED = Path(__file__).with_name("expected")
@@ -27,8 +27,8 @@ _MOST_RUNS = 40
 class Bench:
     """A proxy whose upstream is a recording relay, with a database for each schema."""
 
-    def __init__(self, server, relay, proxy):
-        self._direct, self._relay = server.client, relay
+    def __init__(self, server, sent, proxy):
+        self._direct, self._sent = server.client, sent
         self._client = proxy.connect(appname=APPLICATION)
         self.has_counts = self._direct.server_info()["versionArray"][:2] == COUNTED_ON
 
@@ -53,9 +53,10 @@ class Bench:
         if _is_write(statement):
             fill_drafts(self._direct[name], cases.SCHEMAS[name].stored)
         profile = self._direct[name].system.profile
-        before, self._relay.sent = profile.estimated_document_count(), []
+        before = profile.estimated_document_count()
+        self._sent.clear()
         assert _answer(self._client[name], statement) == answer, statement
-        commands = [command for command, by_client in self._relay.sent if _is_part_of_plan(command, by_client)]
+        commands = [command for command, by_client in self._sent if _is_part_of_plan(command, by_client)]
         assert commands, statement
         lines = [f"statement:\n{command_text(statement)}", f"kind: {_kind(statement, commands)}"]
         if self.has_counts:
@@ -117,10 +118,11 @@ def fill(database, schema):
 
 @pytest.fixture(scope="module")
 def bench(tmp_path_factory):
+    sent = []
     # A server of its own: writes by other tests would move its clock, and with it the choice of some plans.
     with (
         Mongod(tmp_path_factory.mktemp("plans"), replica_set="plans") as server,
-        RecordingRelay(server.port, APPLICATION) as relay,
+        CommandRelay(server.port, APPLICATION, lambda *seen: sent.append(seen)) as relay,
     ):
         fill(server.client.twin, cases.Schema("", {}))
         for name, schema in cases.SCHEMAS.items():
@@ -132,7 +134,7 @@ def bench(tmp_path_factory):
         )
         options = ("--always", "*", "--reason-writes", "*.drafts")
         with Proxy(tmp_path_factory.mktemp("proxy"), relay.uri, rules, *options) as proxy:
-            yield Bench(server, relay, proxy)
+            yield Bench(server, sent, proxy)
 
 
 @pytest.mark.parametrize("name", cases.SCHEMAS)

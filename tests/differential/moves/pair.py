@@ -6,16 +6,17 @@ from dataclasses import dataclass, replace
 import bson
 
 from tests.differential.answers import (
-    REFUSALS,
     Difference,
     Read,
-    Refusal,
     canonical,
     check_failure,
     check_read,
+    check_refusal,
 )
+from tests.differential.moves.faults import FaultyWrite
 from tests.differential.moves.reads import CASELESS, NO_SUCH_INDEX
 from tests.differential.moves.restating import restated
+from tests.differential.sides import errors_in
 
 _COUNTS = ("n", "nModified", "nErrors", "nInserted", "nMatched", "nUpserted", "nDeleted")
 _ABORTED = 251
@@ -56,10 +57,6 @@ def _narrowed(statement, number):
     return statement | {"q": {"$and": [filter, {"_id": number}]} if "_id" in filter else filter | {"_id": number}}
 
 
-def _errors(reply):
-    return reply.get("writeErrors", []) + [each for each in reply.get("documents", []) if not each["ok"]]
-
-
 def _outcome(reply, first_index=0):
     """What a driver reads from the reply to a write."""
 
@@ -82,10 +79,10 @@ def _shown(outcome):
 
 
 class Pair:
-    def __init__(self, ours, twin, stored, migration, collation, indexes):
+    def __init__(self, ours, twin, stored, migration, collation, indexes, injector=None):
         """The three `Side`s: the proxy, the twin, and the mixed collection without the proxy."""
         self._ours, self._twin, self._stored, self._migration = ours, twin, stored, migration
-        self._collation, self._indexes = collation, indexes
+        self._collation, self._indexes, self._injector = collation, indexes, injector
         self._indexed = {path for index in indexes for path in index.document["key"]}
         self._is_sharded = stored.database.client.is_mongos
         self._forms = {}
@@ -132,6 +129,8 @@ class Pair:
         """The outcome of each command. Raises `Difference`, `Refusal` or `Undefined`, which call for `resume`."""
         if isinstance(operation, Read):
             return [self._read(operation)]
+        if isinstance(operation, FaultyWrite):
+            return [self._write_under_fault(operation)]
         self._selected, self._written, self._unsettled = set(), {}, False
         try:
             outcomes = self._transact(operation) if isinstance(operation, Transaction) else [self._write(operation)]
@@ -209,12 +208,18 @@ class Pair:
             self._selected, self._written, self.current = set(), {}, _documents_of(self._twin)
         return outcomes
 
+    def _write_under_fault(self, write):
+        matches = [set(self._matches(write, statement)) for statement in write.statements]
+        outcome = write.send(self._ours, self._injector)
+        after = {number: self._form(document)[0] for number, document in _documents_of(self._stored).items()}
+        write.check(outcome, matches, self.current, after)
+        self.load(list(self.stored.values()))  # As before, so that the next write meets old forms too.
+        return "answered" if any(matches) else "empty"
+
     def _matches(self, write, statement):
         command = {"find": "main", "filter": statement["q"], "projection": {"_id": 1}, "batchSize": 1000}
         command |= {key: statement[key] for key in ("collation", "sort") if key in statement}
         command |= {key: value for key, value in write.command([statement]).items() if key == "let"}
-        if self._twin.database.client is self._ours.database.client and "comment" not in write.options:
-            command["filter"] = command["filter"] | {"$reasoning": False}
         reply = self._twin.run(command)
         if not reply["ok"] and self._twin.in_transaction:
             raise Undefined
@@ -224,9 +229,8 @@ class Pair:
     def _send(self, write):
         command = write.command() | (self._ours.next_number() if write.retryable else {})
         reply = self._ours.run(command)
-        for error in _errors(reply) if reply["ok"] else [reply]:
-            if error.get("code") in REFUSALS:
-                raise Refusal(error["errmsg"])
+        for error in errors_in(reply) if reply["ok"] else [reply]:
+            check_refusal(error)
         return command, reply
 
     def _write(self, write):
@@ -243,9 +247,9 @@ class Pair:
         if check_failure(reply, replies[-1], any_code=open_ended):
             return "failed"
         if open_ended:
-            failed = [_errors(each) != [] for each in replies]
-            if len(_errors(reply)) != sum(failed):
-                raise Difference("other errors", _errors(reply), [_errors(each) for each in replies])
+            failed = [errors_in(each) != [] for each in replies]
+            if len(errors_in(reply)) != sum(failed):
+                raise Difference("other errors", errors_in(reply), [errors_in(each) for each in replies])
             if not self._twin.in_transaction:
                 self._check_untouched(_documents_of(self._stored))
                 self.resume()
@@ -257,8 +261,8 @@ class Pair:
             outcomes = [_outcome(each, index) for index, each in enumerate(replies)]
             expected = {name: sum((each[name] for each in outcomes[1:]), outcomes[0][name]) for name in outcomes[0]}
             if _shown(_outcome(reply)) != _shown(expected):
-                raise Difference("another reply", f"{_shown(_outcome(reply))} {_errors(reply)}", _shown(expected))
-        if _errors(reply):
+                raise Difference("another reply", f"{_shown(_outcome(reply))} {errors_in(reply)}", _shown(expected))
+        if errors_in(reply):
             return "failed"
         self._check_retry(write, command, reply)
         return "answered" if self._selected or self._written else "empty"
@@ -299,7 +303,7 @@ class Pair:
             reply = self._twin.run(_without_hints(write.command([statement])))
             replies.append(reply)
             self._selected.update(matches)
-            failed = not reply["ok"] or bool(_errors(reply))
+            failed = not reply["ok"] or bool(errors_in(reply))
             for number in matches if failed else ():
                 self._written.pop(number, None)
             if not (failed and self._twin.in_transaction):
@@ -319,7 +323,7 @@ class Pair:
     def _skip_if_invalid(self, write, statement):
         """Without the shard key, mongos never reads an update that has no document to change."""
         reply = self._twin.run(_without_hints(write.command([_narrowed(statement, -1)])))
-        if not reply["ok"] or _errors(reply):
+        if not reply["ok"] or errors_in(reply):
             raise Undefined
 
     def _settle(self, matches):

@@ -12,7 +12,9 @@ from pymongo import IndexModel
 
 from tests.differential.answers import Difference, Read, Refusal, canonical
 from tests.differential.moves.current_form import Functions, Migration
+from tests.differential.moves.faults import FaultyWrite, Injector, faulty_write
 from tests.differential.moves.filters import Vocabulary
+from tests.differential.moves.inference import COPY, INFERRED, TwinUnderRules, measures_whole_documents
 from tests.differential.moves.pair import Pair, Transaction, Undefined
 from tests.differential.moves.reads import CASELESS, Reads
 from tests.differential.moves.schemas import FORMS, Schema
@@ -22,7 +24,7 @@ from tests.differential.shrink import shrink, smaller
 from tests.differential.sides import Side, connect
 
 WANTED = [*FORMS, "blocked", "failed", "find", "count", "distinct", "aggregate", "update", "delete", "findAndModify"]
-WANTED += ["upsert", "multi", "arrayFilters", "ordered", "collation", "hint", "sort"]
+WANTED += ["upsert", "multi", "arrayFilters", "ordered", "collation", "hint", "sort", INFERRED]
 WANTED += ["$expr", "$elemMatch", "$slice", "$lookup", "$graphLookup", "$unionWith", "$facet"]
 _DOCUMENTS = 14
 _WORLDS_PER_PROXY = 8
@@ -33,7 +35,7 @@ _SERVE_OPTIONS = [[], ["--plan", "fanout", "range:3"], ["--summary", "path"], ["
 class Case:
     moves: list
     rules: list
-    """`->` rules. The twin is then read through the proxy too, under these alone."""
+    """`->` rules, which infer the key `user` from the current form."""
     main: list
     other: list
     indexes: list
@@ -54,6 +56,7 @@ class Case:
             )
         lines += [str(step.command) if isinstance(step, Read) else f"{step.command()}{' retryable' * step.retryable}"
                   for step in steps if step]  # fmt: skip
+        lines += [self.operation.story] if isinstance(self.operation, FaultyWrite) else []
         return "\n".join(f"  {line}" for line in lines)
 
     def smaller(self):
@@ -80,7 +83,7 @@ def _smaller_operations(operation):
             yield from (
                 replace(operation, steps=[*steps[:at], less, *steps[at + 1 :]]) for less in _smaller_operations(step)
             )
-    elif operation:
+    elif operation and not isinstance(operation, FaultyWrite):
         if operation.retryable:
             yield replace(operation, retryable=False)
         for less in smaller(operation.statements):
@@ -98,6 +101,7 @@ class Stage:
     def __init__(self, deployment, client):
         self.deployment, self._client = deployment, client
         self.prefix = f"moves_{uuid.uuid4().hex[:8]}"
+        self.application = f"client of {self.prefix}"
         self.collations = [None] if deployment.kind == "sharded" else [None, None, None, CASELESS]
         self._sides, self._indexes = {}, {}
         client[f"{self.prefix}_functions"].one.insert_one({})
@@ -107,6 +111,9 @@ class Stage:
                 database = client[self.database(role, collation)]
                 database.create_collection(name, **{"collation": collation} if collation else {})
                 deployment.spread(client, f"{database.name}.{name}", _DOCUMENTS // 2)
+            client[self.database("twin", collation)].create_collection(
+                COPY, **{"collation": collation} if collation else {}
+            )
 
     def database(self, role, collation):
         return f"{self.prefix}_{role}{'_caseless' if collation else ''}"
@@ -117,20 +124,20 @@ class Stage:
             options += ["--partition", f"{self.database('mixed', None)}.main={option}"] if ":" in option else [option]
         return options
 
-    def use(self, proxy, client):
+    def use(self, proxy, client, injector=None):
+        self.injector = injector
         self._proxy, self._through, self._sides, self._text = proxy, client, {}, None
 
     def _side(self, client, role, collation):
         key = client is self._client, self.database(role, collation)
         if key not in self._sides:
-            self._sides[key] = Side(client, key[1])
+            self._sides[key] = (TwinUnderRules if role == "twin" else Side)(client, key[1])
         return self._sides[key]
 
     def set_up(self, case):
-        mixed, twin = (self.database(role, case.collation) for role in ("mixed", "twin"))
+        mixed = self.database("mixed", case.collation)
         moves = {"main": case.moves, "other": case.moves[: case.moves_of_other]}
         sections = {f"{mixed}.main": [*case.moves, *case.rules], f"{mixed}.other": moves["other"]}
-        sections[f"{twin}.main"] = case.rules
         text = "".join(f"{line}\n" for name, lines in sections.items() for line in [f"[{name}]", *lines])
         if text != self._text:
             self._proxy.rules_file.write_text(text, encoding="utf-8")
@@ -139,9 +146,12 @@ class Stage:
                 raise NotLoaded(reply["errmsg"])
             self._text = text
         ours, stored = (self._side(client, "mixed", case.collation) for client in (self._through, self._client))
-        reference = self._side(self._through if case.rules else self._client, "twin", case.collation)
+        reference = self._side(self._client, "twin", case.collation)
+        reference.use(case.rules)
         indexes = [IndexModel(keys, **options) for keys, options in case.indexes]
-        pair = Pair(ours, reference, stored, Migration(case.moves, self.functions), case.collation, indexes)
+        pair = Pair(
+            ours, reference, stored, Migration(case.moves, self.functions), case.collation, indexes, self.injector
+        )
         pair.load(case.other, "other", Migration(moves["other"], self.functions))
         pair.load(case.main)
         if self._indexes.get(mixed, []) != case.indexes:
@@ -233,6 +243,8 @@ class World:
             before = [pair.stored[number] for number in sorted(pair.stored)]
             words = Vocabulary(random, [pair.current[each["_id"]] for each in before], before, self._moved)
             for operation in self._operations(words, others):
+                if case.rules and measures_whole_documents(operation):
+                    continue
                 try:
                     self._count(operation, pair.perform(operation), tally)
                 except (Refusal, Undefined) as reason:
@@ -255,6 +267,9 @@ class World:
             writes = Writes(words, self._hints, self._schema, self._numbers, deployment, **options)
             return Reads(words, others, self._hints, **options), writes
 
+        if self._stage.injector and random.random() < self._stage.injector.share:
+            yield faulty_write(words, self._numbers, deployment, self._stage.injector)
+            return
         reads, writes = makers(False)
         yield from (reads.any() for _ in range(random.randint(0, 3)))
         if deployment.kind != "standalone" and random.random() < 0.1:
@@ -270,6 +285,8 @@ class World:
         steps = operation.steps if isinstance(operation, Transaction) else [operation]
         for step, outcome in zip(steps, outcomes, strict=False):
             tally.outcomes[outcome] += 1
+            if isinstance(step, FaultyWrite) and self._stage.injector.struck:
+                tally.features[step.fault] += 1
             if outcome == "answered":
                 words = words_in(step.command if isinstance(step, Read) else step.command())
                 tally.features.update(
@@ -297,7 +314,17 @@ class World:
         return f"seed {self._seed}: {latest[-1]}\n{case}"
 
 
-def run(deployment, folder, operations, seed=0, most_differences=1, verbose=False, seconds=math.inf, per_world=120):
+def run(
+    deployment,
+    folder,
+    operations,
+    seed=0,
+    most_differences=1,
+    verbose=False,
+    seconds=math.inf,
+    per_world=120,
+    only_faults=False,
+):
     """A world's seed also decides the options of its proxy."""
     tally, deadline = Tally(verbose=verbose), time.monotonic() + seconds
 
@@ -310,11 +337,15 @@ def run(deployment, folder, operations, seed=0, most_differences=1, verbose=Fals
         stage = Stage(deployment, client)
         cleanup.callback(stage.drop)
         for number, seeds in itertools.groupby(itertools.count(seed), lambda each: each // _WORLDS_PER_PROXY):
-            with (
-                serving(tally.report, folder / str(number), deployment.uri, "", *stage.serve_options(number)) as proxy,
-                connect(proxy.uri) as through,
-            ):
-                stage.use(proxy, through)
+            with ExitStack() as running:
+                upstream, injector = deployment.uri, None
+                if deployment.takes_faults and only_faults:
+                    injector = Injector(client, stage.application, share=1 if only_faults else 0.15)
+                    upstream = running.enter_context(injector.relay).uri
+                proxy = running.enter_context(
+                    serving(tally.report, folder / str(number), upstream, "", *stage.serve_options(number))
+                )
+                stage.use(proxy, running.enter_context(connect(proxy.uri, appname=stage.application)), injector)
                 for each in itertools.takewhile(lambda _: goes_on(), seeds):
                     World(stage, each).run(min(per_world, operations - tally.total), tally)
             if not goes_on():
