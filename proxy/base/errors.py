@@ -22,6 +22,7 @@ class Code(IntEnum):
     AuthenticationFailed = 18
     InvalidBSON = 22
     NamespaceNotFound = 26
+    IndexNotFound = 27
     CursorNotFound = 43
     NoMatchingDocument = 47
     NamespaceExists = 48

@@ -4,10 +4,10 @@ from typing import Annotated
 
 import typer
 
-from proxy.authoring.indexing.advice import Advice
 from proxy.authoring.indexing.proposals import create, propose
 from proxy.authoring.stored import name_of, open_data
 from proxy.base.settings import load_settings
+from proxy.indexes.upkeep import Plan
 from proxy.metadata.rule_snapshot import read_rules
 from proxy.terminal.arguments import NamespaceArgument
 from proxy.terminal.options import ConfigOption, JsonOption, RulesOption, StateDirOption, UpstreamOption, option
@@ -28,7 +28,8 @@ def index(
 ) -> None:
     """Propose the fewest indexes that would serve a collection's inferable keys and partitions.
 
-    Under moves, the application's indexes are mirrored onto the old places of their keys.
+    Under moves, the application's indexes are mirrored onto the old places of their keys, and a unique index on an old
+    key is replaced by one that admits current documents.
 
     Every document is read. A running proxy starts to use new indexes by itself.
 
@@ -44,19 +45,23 @@ def index(
     _report(namespace, proposals, apply, as_json)
 
 
-def _report(namespace: str, proposals: dict[str, list[Advice]], applied: bool, as_json: bool) -> None:
-    listed = [(member, each) for member, advice in proposals.items() for each in advice]
+def _report(namespace: str, proposals: dict[str, Plan], applied: bool, as_json: bool) -> None:
+    listed = [(member, each) for member, plan in proposals.items() for each in plan.advice]
+    dropped = [(member, name) for member, plan in proposals.items() for name in plan.replaced]
     if as_json:
         indexes = [{"collection": member, "index": each.index, "reason": each.reason} for member, each in listed]
-        print_json({"namespace": namespace, "applied": applied, "indexes": indexes})
+        drops = [{"collection": member, "name": name} for member, name in dropped]
+        print_json({"namespace": namespace, "applied": applied, "indexes": indexes, "dropped": drops})
         return
-    if not listed:
+    if not (listed or dropped):
         say((namespace, "bold"), ": no further index would help")
         return
     say((namespace, "bold"), f": {'created' if applied else 'proposing'} {counted(len(listed), 'index', 'indexes')}")
     for member, each in listed:
         heading(member, each.reason)
         say_value(each.index)
+    for member, name in dropped:
+        heading(member, f"{'dropped' if applied else 'will drop'} {name}, once its replacement is built")
     if not applied:
         say()
         say(("Nothing was changed. Add --apply to create them.", "dim"))

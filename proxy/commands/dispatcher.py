@@ -21,6 +21,8 @@ from proxy.engine.executor import Executor
 from proxy.engine.fan_out import FanOut
 from proxy.engine.relations import Relations
 from proxy.engine.threads import RewritingThreads
+from proxy.indexes import audit
+from proxy.indexes.table import INDEX_COMMANDS
 from proxy.metadata.catalog import DEFINING_COMMANDS, CollectionCatalog
 from proxy.metadata.names import Names
 from proxy.metadata.rule_snapshot import RulesInForce, RuleSnapshot
@@ -48,7 +50,7 @@ _WORD: Final = WORD.encode()
 _UNFLAGGED: Final = Flag(None, removed=False)
 _READS: Final = frozenset({*READS, "explain"})
 _MAP_REDUCE: Final = frozenset({"mapReduce", "mapreduce"})
-_IMPLIED: Final = _READS | _MAP_REDUCE | WRITES.keys()
+_IMPLIED: Final = _READS | _MAP_REDUCE | WRITES.keys() | INDEX_COMMANDS.keys()
 """The commands that `--always` and `appName` may concern."""
 
 
@@ -104,6 +106,7 @@ class Dispatcher:
         await self.catalog.start()
         await self._directory.refuse_moved_shard_keys(self.rules)
         warn_of_unreasoned_writes(self._settings, self.rules)
+        await audit.log_all(self._pool.client, self.rules)
 
     async def reload(self) -> None:
         await self._rules.reload()
@@ -155,6 +158,9 @@ class Dispatcher:
         unsupported = obstacle(command)
         if self._has_own_names:
             read_only.refuse_misuse(self._names, book, operation.database, command, unsupported)
+        if request.name in INDEX_COMMANDS and take_flag(operation.fields("comment")).asked is None:
+            rules = book.rules.moving_only(self._implied.reasoning_names(operation.client))
+            return await self._recorded(operation, request, INDEX_COMMANDS[request.name](operation, rules))
         if request.name in WRITES:
             return await self._recorded(operation, request, self._write(operation, request, book.rules))
         flag = take_flag(operation.command)

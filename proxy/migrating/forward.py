@@ -33,7 +33,7 @@ class Migrator:
         self._attempts = _GUARDED_ATTEMPTS + 1 + len(moves.moves)
         self._pace = pace
         self._outcome = outcome
-        self._collation = collection.options().get("collation")
+        self._collation = persistently(collection.options).get("collation")
         self._originals = Originals(collection)
         self._originals.require_known_format()
 

@@ -14,7 +14,7 @@ from pymongo import UpdateMany
 from pymongo.errors import BulkWriteError, DocumentTooLarge, OperationFailure
 
 from proxy.base.errors import Code
-from proxy.migrating.paging import RawCollection, persistently, run
+from proxy.migrating.paging import TRANSIENT, RawCollection, persistently, run
 from proxy.mongo import raw
 
 Filter = Mapping[str, Any]
@@ -24,7 +24,7 @@ _SIZE: Final = {"$bsonSize": "$$ROOT"}
 _LARGEST_LITERAL: Final = 4 * 2**20
 _FAILED_VALIDATION: Final = 121
 # A router reports a shard's trouble as if a document were at fault.
-_SERVER_FAULTS: Final = frozenset({6, 7, 13, 50, 89, 91, 133, 189, 262, 9001, 10107, 11600, 11601, 11602, 13435, 13436})
+_SERVER_FAULTS: Final = TRANSIENT | {Code.Unauthorized, Code.MaxTimeMSExpired, Code.Interrupted}
 
 
 class Seen(NamedTuple):

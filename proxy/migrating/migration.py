@@ -1,5 +1,6 @@
 """One run of `migrate` over the collections behind a name."""
 
+import asyncio
 from collections import defaultdict
 from collections.abc import Sequence
 from enum import Enum
@@ -9,12 +10,14 @@ from pymongo.collection import Collection
 from pymongo.errors import OperationFailure
 
 from proxy.base.errors import Code, UserError
+from proxy.indexes.declarations import CARRIED
+from proxy.indexes.upkeep import IndexedCollection
 from proxy.migrating.backward import Undone, undo
 from proxy.migrating.findings import Finding
 from proxy.migrating.forward import Applied, Migrator
 from proxy.migrating.obstacles import obstacles, refuse_shard_key
 from proxy.migrating.originals import Originals, holds_originals
-from proxy.migrating.paging import Pace, RawCollection, durably, id_batches
+from proxy.migrating.paging import Pace, RawCollection, durably, id_batches, persistently
 from proxy.migrating.survey import MoveSurvey
 from rewriting.moves.move_set import MoveSet
 
@@ -25,10 +28,16 @@ class Mode(Enum):
     APPLY = "apply"
     UNDO = "undo"
     DISCARD = "discard"
+    FINISH = "finish"
 
     @property
     def needs_moves(self) -> bool:
         return self not in (Mode.UNDO, Mode.DISCARD)
+
+    @property
+    def is_test(self) -> bool:
+        """Whether it fails while a document is outdated or in conflict."""
+        return self in (Mode.CHECK, Mode.FINISH)
 
 
 class Migration:
@@ -41,6 +50,7 @@ class Migration:
         self.refused: defaultdict[str, Finding] = defaultdict(Finding)
         self.undone = Undone(self.refused)
         self.discarded = 0
+        self.dropped_indexes: list[str] = []
         self.originals: dict[str, int] = {}
         """How many are kept at the end, by namespace."""
         self._applied = Applied(self.refused)
@@ -48,7 +58,7 @@ class Migration:
         self._collections = [durably(each) for each in collections if not holds_originals(each.name)]
         if not self._collections:
             raise UserError("this collection holds the originals of a migration: name the one that was migrated")
-        _refuse_proxy(self._collections[0])
+        refuse_proxy(self._collections[0])
         if moves is not None:
             self.survey.expect(moves)
             for collection in self._collections:
@@ -59,11 +69,21 @@ class Migration:
     def changed(self) -> int:
         return self._applied.migrated + self.undone.restored
 
+    @property
+    def is_complete(self) -> bool:
+        """Whether the survey met no document that is outdated or in conflict."""
+        return not (self.survey.outdated or self.survey.in_conflict)
+
+    @property
+    def unguarded(self) -> list[str]:
+        """The old unique indexes whose keys `--finish` has left with none, since the application declared none."""
+        return [name.removeprefix(CARRIED) for name in self.dropped_indexes if name.startswith(CARRIED)]
+
     def size(self) -> int:
         """About how many documents it will go through."""
         if self._moves is None:
             return sum(Originals(each).count() for each in self._collections)
-        return sum(each.estimated_document_count() for each in self._collections)
+        return sum(persistently(each.estimated_document_count) for each in self._collections)
 
     def run(self, pace: Pace) -> None:
         for collection in self._collections:
@@ -73,11 +93,26 @@ class Migration:
             elif self.mode is Mode.UNDO:
                 undo(collection, pace, self.undone)
             else:
-                self.discarded += originals.count()
-                originals.discard()
+                self._discard(originals)
+        if self.mode is Mode.FINISH and self._moves is not None and self.is_complete:
+            for collection in self._collections:
+                self._finish(collection, self._moves)
+        for originals in map(Originals, self._collections):
             if kept := originals.count():
                 self.originals[originals.namespace] = kept
         self.finished = True
+
+    def _discard(self, originals: Originals) -> None:
+        self.discarded += originals.count()
+        originals.discard()
+
+    def _finish(self, collection: RawCollection, moves: MoveSet) -> None:
+        indexed = IndexedCollection.of(collection, moves)
+        was_slow = persistently(lambda: asyncio.run(indexed.store_as_declared()))
+        if was_slow and persistently(lambda: asyncio.run(indexed.has_outdated())):
+            raise UserError(f"{collection.full_name} is still being written in an older form: retire that writer first")
+        self.dropped_indexes += persistently(lambda: asyncio.run(indexed.drop_undeclared()))
+        self._discard(Originals(collection))
 
     def _go_through(self, collection: RawCollection, moves: MoveSet, pace: Pace) -> None:
         migrator = Migrator(collection, moves, pace, self._applied) if self.mode is Mode.APPLY else None
@@ -89,18 +124,23 @@ class Migration:
                 self.refused[reason].add(finding.samples, finding.count)
 
 
-def _refuse_proxy(collection: RawCollection) -> None:
+def refuse_proxy(collection: Collection[Any]) -> None:
     """Through the proxy every document may look current."""
     try:
-        collection.database.command("mongoreason", "status")
+        persistently(lambda: collection.database.command("mongoreason", "status"))
     except OperationFailure as error:
         if error.code != Code.Unauthorized:
             return
     raise UserError("--upstream is a mongoreason proxy, which hides the stored forms: give MongoDB's own address")
 
 
+def is_view(collection: Collection[Any]) -> bool:
+    """A time series is one too."""
+    return not persistently(collection.options).keys().isdisjoint(("viewOn", "timeseries"))
+
+
 def _refuse_views(collection: RawCollection) -> None:
-    options = collection.options()
+    options = persistently(collection.options)
     if "timeseries" in options:
         raise UserError(f"{collection.full_name} is a time series, whose documents MongoDB cannot update this way")
     if "viewOn" in options:

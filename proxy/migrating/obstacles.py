@@ -1,11 +1,12 @@
 """Foreseeing what MongoDB would refuse: a move of the shard key, and current forms that it would not store."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from pymongo.errors import OperationFailure
 
 from proxy.base.errors import Code
+from proxy.indexes.duplicates import entries
 from proxy.migrating.findings import SAMPLES, Finding
 from proxy.migrating.guards import INVALID, duplicate_in
 from proxy.migrating.paging import RawCollection, persistently
@@ -16,7 +17,7 @@ def refuse_shard_key(collection: RawCollection, moves: MoveSet) -> None:
     """Raises `RuleError`. For an account that may not read the key, MongoDB itself refuses each such change."""
     client = collection.database.client
     try:
-        sharded = client.config.collections.find_one({"_id": collection.full_name}) if client.is_mongos else None
+        sharded = persistently(lambda: client.is_mongos and client.config.collections.find_one(collection.full_name))
     except OperationFailure as error:
         if error.code != Code.Unauthorized:
             raise
@@ -27,7 +28,7 @@ def refuse_shard_key(collection: RawCollection, moves: MoveSet) -> None:
 def obstacles(collection: RawCollection, moves: MoveSet) -> dict[str, Finding]:
     """By the reason that `--apply` would give."""
     found = {INVALID: _invalid(collection, moves)}
-    for index in collection.list_indexes():
+    for index in persistently(lambda: collection.list_indexes().to_list()):
         is_touched = any(map(moves.affect, index["key"])) or "partialFilterExpression" in index
         if (index.get("unique") or index.get("prepareUnique")) and is_touched:
             found[duplicate_in(index["key"])] = _duplicates(collection, moves, index)
@@ -35,7 +36,7 @@ def obstacles(collection: RawCollection, moves: MoveSet) -> dict[str, Finding]:
 
 
 def _invalid(collection: RawCollection, moves: MoveSet) -> Finding:
-    options = collection.options()
+    options = persistently(collection.options)
     validator, level = options.get("validator"), options.get("validationLevel", "strict")
     if not validator or level == "off" or options.get("validationAction") == "warn":
         return Finding()
@@ -48,11 +49,11 @@ def _duplicates(collection: RawCollection, moves: MoveSet, index: Mapping[str, A
     stages = [
         {"$match": moves.not_current},
         *moves.stages,
-        *_entries(index, outdated=True),
+        *entries(index, outdated=True),
         {
             "$unionWith": {
                 "coll": collection.name,
-                "pipeline": [{"$match": {"$nor": [moves.not_current]}}, *_entries(index, outdated=False)],
+                "pipeline": [{"$match": {"$nor": [moves.not_current]}}, *entries(index, outdated=False)],
             }
         },
         {
@@ -66,20 +67,6 @@ def _duplicates(collection: RawCollection, moves: MoveSet, index: Mapping[str, A
         {"$group": {"_id": "$_id"}},
     ]
     return _gathered(collection, stages, index.get("collation", {"locale": "simple"}))
-
-
-def _entries(index: Mapping[str, Any], *, outdated: bool) -> Iterator[Mapping[str, Any]]:
-    """Stages that give one document for each entry of the index."""
-    paths = list(index["key"])
-    if "partialFilterExpression" in index:
-        yield {"$match": index["partialFilterExpression"]}
-    if index.get("sparse"):
-        yield {"$match": {"$or": [{path: {"$exists": True}} for path in paths]}}
-    steps = [path.split(".") for path in paths]
-    for prefix in sorted({".".join(keys[:end]) for keys in steps for end in range(1, len(keys) + 1)}, key=len):
-        yield {"$unwind": {"path": f"${prefix}", "preserveNullAndEmptyArrays": True}}
-    key = {f"k{number}": {"$ifNull": [f"${path}", None]} for number, path in enumerate(paths)}
-    yield {"$project": {"key": key, "outdated": {"$literal": outdated}}}
 
 
 def _gathered(collection: RawCollection, stages: list[Any], collation: Mapping[str, Any] | None) -> Finding:

@@ -17,14 +17,13 @@ from pymongo import ReplaceOne
 from pymongo.errors import BulkWriteError, DocumentTooLarge
 
 from proxy.base.errors import UserError
+from proxy.indexes.commands import ORIGINALS_PREFIX, ORIGINALS_SUFFIX
 from proxy.migrating.guards import among, key_of, refusals_in
 from proxy.migrating.paging import RawCollection, batched, durably, listed, persistently, run
 from proxy.mongo import raw
 
 FORMAT: Final = 1
 
-# Both ends differ from the collection's name, so that no glob for that one takes this one too.
-_PREFIX, _SUFFIX = "mongoreason.", ".originals"
 _LONGEST_NAMESPACE: Final = 235
 
 
@@ -43,22 +42,22 @@ def digest(document: RawBSONDocument) -> bytes:
 
 
 def holds_originals(collection: str) -> bool:
-    return collection.startswith(_PREFIX) and collection.endswith(_SUFFIX)
+    return collection.startswith(ORIGINALS_PREFIX) and collection.endswith(ORIGINALS_SUFFIX)
 
 
 class Originals:
     def __init__(self, of: RawCollection) -> None:
-        name = _PREFIX + of.name + _SUFFIX
+        name = ORIGINALS_PREFIX + of.name + ORIGINALS_SUFFIX
         if len(f"{of.database.name}.{name}".encode()) > _LONGEST_NAMESPACE:
-            name = _PREFIX + hashlib.sha256(of.name.encode()).hexdigest()[:16] + _SUFFIX
+            name = ORIGINALS_PREFIX + hashlib.sha256(of.name.encode()).hexdigest()[:16] + ORIGINALS_SUFFIX
         self._collection = durably(of.database[name])
         self.namespace = self._collection.full_name
 
     def count(self) -> int:
-        return self._collection.estimated_document_count()
+        return persistently(self._collection.estimated_document_count)
 
     def require_known_format(self) -> None:
-        if other := self._collection.find_one({"format": {"$ne": FORMAT}}, {"format": 1}):
+        if other := persistently(lambda: self._collection.find_one({"format": {"$ne": FORMAT}}, {"format": 1})):
             raise UserError(
                 f"{self.namespace} holds originals in format {other.get('format')}, and this release reads {FORMAT}: "
                 "use the release that wrote them, or --discard them"
@@ -93,4 +92,4 @@ class Originals:
             yield [Original(each["original"], each["_id"]["became"]) for each in found]
 
     def discard(self) -> None:
-        self._collection.drop()
+        persistently(self._collection.drop)

@@ -8,9 +8,10 @@ from typing import Any, Final, NamedTuple, TypeVar
 from bson.raw_bson import RawBSONDocument
 from pymongo import ReadPreference, WriteConcern
 from pymongo.collection import Collection
-from pymongo.errors import ConnectionFailure
+from pymongo.errors import BulkWriteError, ConnectionFailure, OperationFailure
 from pymongo.read_concern import ReadConcern
 
+from proxy.base.errors import CommandError
 from summaries.base.documents import RAW
 
 RawCollection = Collection[RawBSONDocument]
@@ -18,7 +19,10 @@ T = TypeVar("T")
 
 DEFAULT_BATCH: Final = 500
 _BATCH_BYTES: Final = 4 * 2**20
-_ATTEMPTS: Final = 6
+_ELECTION_SECONDS: Final = 120.0
+_PAUSE_SECONDS: Final = 0.5
+TRANSIENT: Final = frozenset({6, 7, 89, 91, 133, 134, 189, 262, 462, 9001, 10107, 11600, 11602, 13435, 13436})
+"""The codes of a server that is stepping down, stopping, out of reach or overloaded."""
 
 
 @dataclass(slots=True)
@@ -55,13 +59,23 @@ def durably(collection: Collection[Any]) -> RawCollection:
 
 
 def persistently(step: Callable[[], T]) -> T:
-    """Repeats a step that lost its server, as in an election."""
-    for _ in range(_ATTEMPTS - 1):
+    """Repeats a step that lost its server, as in an election. The step may have taken effect the first time."""
+    give_up = None
+    while True:
         try:
             return step()
-        except ConnectionFailure:
-            time.sleep(0.5)
-    return step()
+        except (ConnectionFailure, OperationFailure, CommandError) as error:
+            give_up = give_up or time.monotonic() + _ELECTION_SECONDS
+            if not _is_transient(error) or time.monotonic() >= give_up:
+                raise
+        time.sleep(_PAUSE_SECONDS)
+
+
+def _is_transient(error: ConnectionFailure | OperationFailure | CommandError) -> bool:
+    if isinstance(error, BulkWriteError):
+        faults = [*error.details["writeConcernErrors"], *error.details["writeErrors"]]
+        return any(fault["code"] in TRANSIENT for fault in faults)
+    return isinstance(error, ConnectionFailure) or error.code in TRANSIENT
 
 
 def run(collection: RawCollection, stages: list[Any]) -> list[RawBSONDocument]:

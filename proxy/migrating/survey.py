@@ -25,6 +25,7 @@ class MoveEffect:
 class MoveSurvey:
     documents: int = 0
     outdated: Finding = field(default_factory=Finding)
+    in_conflict: int = 0
     effects: dict[Move, MoveEffect] = field(default_factory=dict)
 
     def expect(self, moves: MoveSet) -> list[MoveEffect]:
@@ -41,6 +42,7 @@ class MoveSurvey:
                     effect.conflicts.add([each["_id"]])
                 if FAILED in outcomes:
                     effect.failures.add([each["_id"]])
+            self.in_conflict += any(CONFLICT in outcomes for outcomes in each["outcomes"])
             if any(FIRES in outcomes for outcomes in each["outcomes"]):
                 outdated.append(each["_id"])
         self.documents += len(ids)

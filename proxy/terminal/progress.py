@@ -1,5 +1,7 @@
-"""Progress bars and spinners. They print nothing unless standard error is a terminal."""
+"""Progress bars and spinners, for when standard error is a terminal, and lines of progress for when it is not."""
 
+import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
@@ -8,6 +10,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.text import Text
 
 from proxy.base.logs import printable
+
+_SECONDS_BETWEEN_LINES = 5.0
 
 
 @contextmanager
@@ -19,6 +23,31 @@ def progress_bar(doing: str, total: int | None, *, shown: bool = True) -> Iterat
     with Progress(*columns, console=console, transient=True, disable=hidden) as progress:
         task = progress.add_task(printable(doing), total=total)
         yield lambda documents: progress.advance(task, documents)
+
+
+@contextmanager
+def reported_progress(doing: str, total: int) -> Iterator[Callable[[int], None]]:
+    """A bar, or without a terminal a line after the first batch, one every few seconds, and one at the end."""
+    if Console(stderr=True).is_terminal:
+        with progress_bar(doing, total) as advance:
+            yield advance
+        return
+    done, printed, due = 0, 0, 0.0
+
+    def print_line() -> None:
+        nonlocal printed, due
+        printed, due = done, time.monotonic() + _SECONDS_BETWEEN_LINES
+        print(f"{printable(doing)}: {done:,} of {max(done, total):,}", file=sys.stderr, flush=True)
+
+    def count(documents: int) -> None:
+        nonlocal done
+        done += documents
+        if time.monotonic() >= due:
+            print_line()
+
+    yield count
+    if done != printed:
+        print_line()
 
 
 def spinner(doing: str) -> AbstractContextManager[object]:

@@ -1,20 +1,23 @@
 """Moves against the stored documents: how many each changes or leaves alone, and what stands in their way."""
 
+import asyncio
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from proxy.authoring.census import Census
 from proxy.authoring.checking.keys import is_slip_for, position_of
 from proxy.authoring.stored import StoredData, name_of
+from proxy.indexes import audit
+from proxy.indexes.upkeep import IndexedCollection
 from proxy.migrating.obstacles import refuse_shard_key
-from proxy.migrating.paging import Pace, RawCollection, durably, id_batches
+from proxy.migrating.paging import Pace, durably, id_batches
 from proxy.migrating.survey import MoveEffect, MoveSurvey
 from proxy.terminal.output import did_you_mean
 from proxy.terminal.progress import progress_bar
 from proxy.terminal.write_shell import quoted, rule_path
 from rewriting import RuleError, Rules
 from rewriting.base.errors import Problem
-from rewriting.language.move_syntax import Move, overlap
+from rewriting.language.move_syntax import Move
 from rewriting.moves.move_set import MoveSet
 
 
@@ -39,8 +42,7 @@ def try_moves(rules: Rules, data: StoredData) -> TriedMoves:
             except RuleError as error:
                 tried.errors += error.problems
                 continue
-            is_view = not collection.options().keys().isdisjoint(("viewOn", "timeseries"))
-            tried.warnings += () if is_view else _unguarded(collection, moves)
+            tried.warnings += asyncio.run(audit.examine(IndexedCollection.of(collection, moves), thoroughly=True))
             size = collection.estimated_document_count()
             with progress_bar(f"trying the moves on {collection.full_name}", size) as advance:
                 for ids in id_batches(collection, Pace(batch=5_000, advance=advance)):
@@ -48,16 +50,6 @@ def try_moves(rules: Rules, data: StoredData) -> TriedMoves:
     if not tried.errors:
         tried.warnings += _slips(survey.effects, stored_at, data)
     return tried
-
-
-def _unguarded(collection: RawCollection, moves: MoveSet) -> Iterator[Problem]:
-    for index in collection.list_indexes():
-        keys = [tuple(path.split(".")) for path in index["key"]] if index.get("unique") else []
-        for move in moves.moves:
-            if any(overlap(move.within + path, key) for path, _ in move.head for key in keys):
-                message = f"this move leads to the key of the unique index {index['name']} of {collection.full_name}"
-                hint = "it guards stored keys only, so an older form can hide a duplicate; `migrate` lists those"
-                yield Problem(move.position, message, hint)
 
 
 def _slips(effects: dict[Move, MoveEffect], stored_at: dict[str, MoveSet], data: StoredData) -> Iterator[Problem]:

@@ -3,9 +3,9 @@
 import hashlib
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, Final
 
+from proxy.indexes.mirrors import Advice
 from proxy.terminal.output import listed
 from rewriting import RewritingError
 from rewriting.base.limits import Budget
@@ -25,13 +25,6 @@ Path = tuple[str, ...]
 # Each concrete index takes one of a collection's 64 places, and is visited by every write.
 _MOST_CONCRETE: Final = 8
 _MOST_PROJECTED: Final = 200
-
-
-@dataclass(frozen=True, slots=True)
-class Advice:
-    index: Mapping[str, Any]
-    """As `createIndexes` takes it."""
-    reason: str
 
 
 def advise(program: Program, root: PathNode, existing: Sequence[Mapping[str, Any]]) -> list[Advice]:

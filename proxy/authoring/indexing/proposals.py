@@ -5,12 +5,14 @@ from typing import Any, Final
 
 from pymongo.collection import Collection
 
-from proxy.authoring.indexing.advice import Advice, advise
-from proxy.authoring.indexing.mirrors import mirrors
+from proxy.authoring.indexing.advice import advise
 from proxy.authoring.stored import StoredData, current_summary
 from proxy.base.errors import UserError
+from proxy.indexes.mirrors import Advice
+from proxy.indexes.upkeep import IndexedCollection, Plan
+from proxy.migrating.migration import refuse_proxy
 from rewriting import Rules
-from rewriting.moves.move_set import MoveSet
+from rewriting.moves.move_set import NO_MOVES, MoveSet
 from summaries.scanning.once import partition_indexes, scan_paths
 from summaries.scanning.survey import Name
 from summaries.structures.nodes import PathNode
@@ -18,7 +20,7 @@ from summaries.structures.nodes import PathNode
 _MOST_INDEXES: Final = 64
 
 
-def propose(data: StoredData, name: Name, rules: Rules) -> dict[str, list[Advice]]:
+def propose(data: StoredData, name: Name, rules: Rules) -> dict[str, Plan]:
     """By collection. Every document is read."""
     rewriter, moves = rules.for_collection(str(name)), rules.moves_for(str(name))
     if not rewriter.inferable and not moves:
@@ -35,17 +37,20 @@ def propose(data: StoredData, name: Name, rules: Rules) -> dict[str, list[Advice
         advice = (
             advise(rewriter.program, _current_paths(collection, moves, options), usable) if rewriter.inferable else []
         )
+        plan = Plan()
         if moves:
             default = {"collation": created_with["collation"]} if "collation" in created_with else {}
-            advice += mirrors(
-                collection, moves, [*existing, *({**each.index, **default} for each in advice)], bool(default)
-            )
+            coming = [{**each.index, **default} for each in advice]
+            plan = asyncio.run(IndexedCollection.of(collection, moves).whole_plan(coming))
+            if plan.rebuilds or plan.replaced:
+                refuse_proxy(collection)
+        plan.additions[:0] = advice
         partitions = partition_indexes(options, str(name), name.spec) if rewriter.inferable or name.spec else None
         for specification in asyncio.run(partitions) if partitions else ():
-            advice.append(Advice(specification, "lets a query read only the partitions that can match"))
-        if len(existing) + len(advice) > _MOST_INDEXES:
-            raise UserError(f"{collection.name} has {len(existing)} indexes, and no room for {len(advice)} more")
-        proposals[collection.name] = advice
+            plan.additions.append(Advice(specification, "lets a query read only the partitions that can match"))
+        if len(existing) + (added := len(plan.additions)) > _MOST_INDEXES:
+            raise UserError(f"{collection.name} has {len(existing)} indexes, and no room for {added} more")
+        proposals[collection.name] = plan
     return proposals
 
 
@@ -56,7 +61,7 @@ def _current_paths(collection: Collection[Any], moves: MoveSet, options: dict[st
     return current_summary([collection], moves).root
 
 
-def create(data: StoredData, name: Name, proposals: dict[str, list[Advice]]) -> None:
+def create(data: StoredData, name: Name, proposals: dict[str, Plan]) -> None:
     for collection in data.collections(name):
-        if advice := proposals.get(collection.name):
-            collection.database.command("createIndexes", collection.name, indexes=[each.index for each in advice])
+        if plan := proposals.get(collection.name):
+            asyncio.run(IndexedCollection.of(collection, NO_MOVES).apply(plan))

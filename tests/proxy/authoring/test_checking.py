@@ -73,8 +73,9 @@ def test_false_wildcards_are_marked_without_data(check, statement, marks):
 
 def test_a_move_to_the_key_of_a_unique_index_is_pointed_out(check, data, database):
     database.orders.create_index("email", unique=True, sparse=True)
-    (warning,) = check(f"[{database.name}.orders]\nstatus => state\ncustomer.email => email", data).warnings
+    warning, duplicate = check(f"[{database.name}.orders]\nstatus => state\ncustomer.email => email", data).warnings
     assert (warning.position.line, "unique index email_1" in warning.message) == (3, True)
+    assert "twice in current forms" in duplicate.message
 
 
 def test_only_a_plain_copy_of_a_stored_path_looks_like_a_rename():

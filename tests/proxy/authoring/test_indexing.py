@@ -16,9 +16,9 @@ def created(data, database):
         name = name_of(f"{database.name}.people", data.settings)
         rules = parse_rules(rules)
         create(data, name, proposals := propose(data, name, rules))
-        assert propose(data, name, rules) == {"people": []}
+        assert not propose(data, name, rules)["people"]
         indexes = {each["name"]: each for each in database.people.list_indexes()}
-        return [indexes[each.index["name"]] for each in proposals["people"]]
+        return [indexes[each.index["name"]] for each in proposals["people"].advice]
 
     return created
 
@@ -27,7 +27,7 @@ def keys(indexes):
     return sorted(list(each["key"].items()) for each in indexes)
 
 
-def test_a_compound_index_is_mirrored_on_each_combination_and_holds_only_older_documents(database, created):
+def test_a_compound_index_is_mirrored_on_each_stored_combination_and_holds_only_older_documents(database, created):
     database.people.insert_many([dict(each) for each in RELEASES])
     for key in ([("email", 1), ("at", -1)], "email", "untouched", [("shop", 1), ("at", 1)]):
         database.people.create_index(key)
@@ -38,21 +38,20 @@ def test_a_compound_index_is_mirrored_on_each_combination_and_holds_only_older_d
         "mail created": 1,
         "shop created": 2,
     }
-    empty = ["customer.email created", "email created", "mail at", "unused", "unused at", "unused created"]
-    assert sorted(key for key, count in held.items() if not count) == empty
+    assert [key for key, count in held.items() if not count] == ["unused"]
+    assert "mongoreason_mirror_mail_1_created_-1" in database.people.index_information()
 
 
-def test_a_mirror_keeps_the_collation_and_neither_refuses_nor_expires_documents(database, created):
+def test_a_mirror_keeps_the_collation_and_refuses_no_document(database, created):
     database.create_collection("people", collation={"locale": "fr"})
-    database.people.create_index("email", unique=True, collation={"locale": "en", "strength": 2})
-    database.people.create_index("at", expireAfterSeconds=1, collation={"locale": "simple"})
-    database.people.create_index([("email", "text")], collation={"locale": "simple"})
+    database.people.create_index("email", unique=True, sparse=True, collation={"locale": "en", "strength": 2})
+    database.people.create_index("at", collation={"locale": "simple"})
     found = {next(iter(each["key"])): each for each in created("mail => email\ncreated => at")}
     assert {path: each.get("collation", {}).get("locale") for path, each in found.items()} == {
         "mail": "en",
         "created": None,
     }
-    assert not any("unique" in each or "expireAfterSeconds" in each for each in found.values())
+    assert not any("unique" in each for each in found.values())
 
 
 def test_what_a_rule_reads_is_indexed_at_its_old_place_too(database, created):

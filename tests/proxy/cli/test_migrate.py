@@ -6,6 +6,7 @@ import signal
 import subprocess
 import threading
 
+import bson
 import pytest
 
 from tests.support.cli import MONGOREASON, environment
@@ -46,7 +47,11 @@ def test_from_a_dry_run_to_retiring_the_moves(cli, people):
     assert stored_bytes(people) == before
     applied = cli.json("migrate", name, "--apply")
     assert (applied["migrated"], applied["moves"][1]["failedConversions"]) == (1, {"count": 1, "samples": [3]})
-    assert "every document is current" in cli("migrate", name, "--check").stdout
+    assert "1 of 3 documents in conflict" in cli("migrate", name, "--check", code=1).stdout
+    people.delete_one({"_id": "two"})
+    del before[before.index(bson.encode({"_id": "two", "mail": "a", "email": "b"}))]
+    checked = cli("migrate", name, "--check")
+    assert "every document is current" in checked.stdout and checked.stderr == f"reading {name}: 2 of 2\n"
     (cli.folder / "shop.rules").unlink()
     assert cli("migrate", name, "--undo").stdout == f"{name}: restored 1 document\n\n"
     assert stored_bytes(people) == before
@@ -58,6 +63,20 @@ def test_originals_can_be_discarded_even_after_their_collection(cli, people):
     people.drop()
     assert "discarded 1 original\n" in cli("migrate", people.full_name, "--discard").stdout
     assert people.database.list_collection_names() == ["orders"]
+
+
+def test_a_pattern_names_each_collection_that_has_moves(cli, people, database):
+    cli.write("shop.rules", f"[{database.name}.p*]\n{MOVES}")
+    for collection in (people, database.pets, database.others):
+        collection.insert_one({"mail": "a"})
+    database.create_collection("panel", viewOn="people")
+    reports = cli.json("migrate", f"{database.name}.*", "--apply")["collections"]
+    assert {each["namespace"]: each["migrated"] for each in reports} == {
+        people.full_name: 1,
+        database.pets.full_name: 1,
+    }
+    assert cli("migrate", f"{database.name}.*", "--undo").stdout.count("restored 1 document") == 2
+    assert "has moves" in cli("migrate", f"{database.name}.o*", code=1).stderr
 
 
 def test_mistakes_are_named(cli, people, database, mongod, start_proxy):

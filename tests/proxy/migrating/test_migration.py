@@ -3,6 +3,7 @@
 import datetime
 import itertools
 import math
+from types import SimpleNamespace
 
 import bson
 import pytest
@@ -223,6 +224,33 @@ def test_a_lost_connection_is_waited_out(standalone, things, migrate, command):
         standalone.client.admin.command("configureFailPoint", "failCommand", mode={"times": 2}, data=fault)
         assert migrate("apply", MOVES, client[things.database.name].things).changed == 4
     assert documents(things) == CURRENT
+
+
+@pytest.mark.parametrize("mode", ["apply", "undo"])
+@pytest.mark.parametrize(
+    "fault",
+    [
+        {"failCommands": ["aggregate", "find", "listCollections", "count"], "errorCode": 189},
+        {"failCommands": ["update", "delete"], "errorCode": 11602},
+        {"failCommands": ["update", "delete"], "writeConcernError": {"code": 189, "errmsg": "stepped down"}},
+    ],
+    ids=["a read", "a write", "a write concern"],
+)
+def test_an_election_is_waited_out_at_any_command(standalone, things, migrate, monkeypatch, mode, fault):
+    things.insert_many(OLD)
+    name, admin = things.database.name, standalone.client.admin
+    clear = {"configureFailPoint": "failCommand", "mode": "off"}
+    monkeypatch.setattr(paging, "time", SimpleNamespace(sleep=lambda _: admin.command(clear), monotonic=lambda: 1.0))
+    with MongoClient(standalone.uri, appname=name, retryReads=False, heartbeatFrequencyMS=500) as client:
+        for skipped in range(3):
+            migrate("apply" if mode == "undo" else "undo", MOVES * (mode == "undo"))
+            data = fault | {"appName": name}
+            admin.command("configureFailPoint", "failCommand", mode={"skip": skipped}, data=data)
+            try:
+                assert migrate(mode, MOVES * (mode == "apply"), client[name].things).changed == 4
+            finally:
+                admin.command(clear)
+            assert documents(things) == (CURRENT if mode == "apply" else OLD)
 
 
 def test_what_mongodb_refuses_is_foreseen_listed_and_left_whole(things, migrate):

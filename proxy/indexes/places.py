@@ -1,0 +1,112 @@
+"""How the moves bear on the paths that an index or a validator names."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from rewriting.filters.indexes import Index
+from rewriting.language.move_syntax import Move, Path, overlap, starts_with
+from rewriting.language.syntax import Variable
+from rewriting.moves.conditions import branches_of
+from rewriting.moves.expressions import is_plain
+from rewriting.moves.move_set import MoveSet
+
+
+def split(path: str) -> Path:
+    return tuple(path.split("."))
+
+
+def key_paths(index: Index) -> list[str]:
+    """The paths whose values an index holds. A text index lists them in `weights`."""
+    keys = [path for path in index["key"] if path not in ("_fts", "_ftsx")]
+    return list(dict.fromkeys([*keys, *index.get("weights", ())]))
+
+
+def filter_paths(filter: Mapping[str, Any]) -> Iterator[str]:
+    for key, value in filter.items():
+        if key in ("$and", "$or", "$nor"):
+            for branch in branches_of(value) or ():
+                yield from filter_paths(branch)
+        elif not key.startswith("$"):
+            yield key
+
+
+def partial_paths(index: Index) -> list[str]:
+    return list(dict.fromkeys(filter_paths(index.get("partialFilterExpression", {}))))
+
+
+def moved_paths(index: Index, moves: MoveSet) -> list[str]:
+    """Those of the index's keys and partial filter whose stored value may differ from the current one."""
+    return [path for path in dict.fromkeys([*key_paths(index), *partial_paths(index)]) if moves.affect(path)]
+
+
+def taken_paths(move: Move) -> list[Path]:
+    return [move.within + taken.path for taken in move.body]
+
+
+def set_paths(move: Move) -> list[Path]:
+    return [move.within + path for path, _ in move.head]
+
+
+def move_at(path: str, moves: MoveSet) -> Move:
+    """The first move that touches a moved path, for a message to point at."""
+    near = moves.near(split(path))
+    return next((move for move in near if any(overlap(split(path), each) for each in move.paths)), near[0])
+
+
+def is_old_key(path: str, moves: MoveSet) -> bool:
+    """Whether a move takes the path away, and no later one fills it again: `mail`, under `mail => email`."""
+    keys, is_gone = split(path), False
+    for move in moves.near(keys):
+        is_gone = is_gone or any(starts_with(keys, each) for each in taken_paths(move))
+        is_gone = is_gone and not any(overlap(keys, each) for each in set_paths(move))
+    return is_gone
+
+
+def new_key(path: str, moves: MoveSet) -> str | None:
+    """Where the value of an old key ends up, if it goes to one place: `email` for `mail`."""
+    keys = split(path)
+    for move in moves.near(keys):
+        if source := next((each for each in taken_paths(move) if starts_with(keys, each)), None):
+            if len(move.body) != 1 or len(move.head) != 1:
+                return None
+            keys = set_paths(move)[0] + keys[len(source) :]
+    return ".".join(keys) if is_plain(keys) else None
+
+
+def old_places(path: str, moves: MoveSet) -> list[str]:
+    """The other stored paths from which a move may take the path's value, or a part of it."""
+    taken = [each for move in moves.near(split(path)) for each in taken_paths(move)]
+    return [place for place in moves.places_of(path)[1:] if any(starts_with(split(place), each) for each in taken)]
+
+
+def has_default(path: str, moves: MoveSet) -> bool:
+    """Whether a move that takes nothing away may fill the path."""
+    filled = [each for move in moves.near(split(path)) if not move.body for each in set_paths(move)]
+    return any(overlap(split(place), each) for place in moves.places_of(path) for each in filled)
+
+
+def renamed_from(path: str, moves: MoveSet) -> list[str] | None:
+    """The old places of a key that is only renamed, hoisted or nested. None if a move does anything else to it.
+
+    The first place that has a value wins: `["mail", "contact"]` for `email`, under `mail => email; contact => email`.
+    """
+    places = _copies(split(path), moves.near(split(path)))
+    if places is None or not all(map(is_plain, places[1:])):
+        return None
+    return list(dict.fromkeys(".".join(place) for place in places[1:]))
+
+
+def _copies(path: Path, moves: Sequence[Move]) -> list[Path] | None:
+    touching = [number for number, move in enumerate(moves) if any(overlap(path, each) for each in move.paths)]
+    if not touching:
+        return [path]
+    move, earlier = moves[touching[-1]], moves[: touching[-1]]
+    if not (_is_copy(move) and starts_with(path, target := set_paths(move)[0])):
+        return None
+    here, there = _copies(path, earlier), _copies(taken_paths(move)[0] + path[len(target) :], earlier)
+    return None if here is None or there is None else here + there
+
+
+def _is_copy(move: Move) -> bool:
+    is_simple = len(move.body) == len(move.head) == 1 and not move.body[0].tests
+    return is_simple and isinstance(move.head[0][1], Variable)
