@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import copy
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from rewriting.base.errors import Problem, RuleError
-from rewriting.language.move_syntax import Move
+from rewriting.base.errors import Problem, RuleError, Unsupported
+from rewriting.language.move_syntax import FIRST_VERSION, Move, VersionLine
 from rewriting.language.parse_rules import MAX_STATEMENTS, parse_statements, too_many
 from rewriting.language.scopes import ByHeading
 from rewriting.language.syntax import RelationMapping, Rule, Statement, in_scope
 from rewriting.moves.move_set import NO_MOVES, MoveSet
+from rewriting.moves.settling import with_retest
+from rewriting.moves.versions.ways_back import OlderVersion, require_in_order
 from rewriting.rewriter import Rewriter
 
 
@@ -24,15 +26,20 @@ def parse_rules(text: str, source: str = "<rules>") -> Rules:
 class Rules:
     """Made by `parse_rules` and `Rules.combine`, which check that queries under them terminate."""
 
-    def __init__(self, statements: Iterable[Statement | Move]) -> None:
-        self._statements = tuple(statements)
+    def __init__(self, statements: Iterable[Statement | Move | VersionLine]) -> None:
+        self._statements = tuple(with_retest(each) if isinstance(each, Move) else each for each in statements)
         self.rules = tuple(statement for statement in self._statements if isinstance(statement, Rule))
         self.mappings = tuple(statement for statement in self._statements if isinstance(statement, RelationMapping))
         self.moves = tuple(statement for statement in self._statements if isinstance(statement, Move))
         if len(self._statements) > MAX_STATEMENTS:
             raise too_many(self._statements[MAX_STATEMENTS].position)
         self._rewriters = ByHeading(self.rules, Rewriter)
-        self._move_sets = ByHeading(self.moves, MoveSet)
+        self._move_sets = ByHeading(self.moves, _newest)
+        numbers = (each.number for each in self._statements if isinstance(each, VersionLine))
+        self.newest_version = max([FIRST_VERSION, *numbers, *(move.version for move in self.moves)])
+        self.version = self.newest_version
+        """The one whose form `moves_for` gives."""
+        self._by_version = {self.version: (self.moves, self._move_sets)}
         self._moved_names: re.Pattern[str] | None = None
         self._check()
 
@@ -48,6 +55,22 @@ class Rules:
         if self._moved_names and not self._moved_names.match(namespace):
             return NO_MOVES
         return self._move_sets.of(namespace)
+
+    def at_version(self, version: int) -> Rules:
+        """The same rules, whose moves turn a document that is stored in any version's form into this version's.
+
+        Raises `Unsupported` if there is no such version, and `RuleError` if a later move has no way back.
+        """
+        if not FIRST_VERSION <= version <= self.newest_version:
+            raise Unsupported(
+                f"there is no version {version}: the newest that the moves lead to is {self.newest_version}"
+            )
+        if version not in self._by_version:
+            found = OlderVersion(version, self._by_version[self.newest_version][0])
+            self._by_version[version] = found.moves, found.move_sets
+        older = copy.copy(self)
+        older.version, (older.moves, older._move_sets) = version, self._by_version[version]
+        return older
 
     def moving_only(self, names: re.Pattern[str]) -> Rules:
         """The same rules, but no other collection has moves."""
@@ -84,3 +107,8 @@ class Rules:
                 problems[Problem(mapping.position, message)] = None
         if problems:
             raise RuleError(list(problems))
+
+
+def _newest(moves: Sequence[Move]) -> MoveSet:
+    require_in_order(moves)
+    return MoveSet(moves)

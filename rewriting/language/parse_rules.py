@@ -11,7 +11,7 @@ from typing import Final
 import lark
 
 from rewriting.base.errors import Position, Problem, RuleError
-from rewriting.language.move_syntax import Move
+from rewriting.language.move_syntax import Move, VersionLine
 from rewriting.language.read_parts import BadStatement
 from rewriting.language.read_statement import StatementReader
 from rewriting.language.syntax import Statement
@@ -52,21 +52,20 @@ def _parser() -> lark.Lark:
     return lark.Lark(grammar, parser="lalr", propagate_positions=True)
 
 
-def parse_statements(text: str, source: str) -> list[Statement | Move]:
+def parse_statements(text: str, source: str) -> list[Statement | Move | VersionLine]:
     text = re.sub(r"\r\n?", "\n", text.removeprefix("\ufeff"))
     _require_within_limits(text, source)
     lines = text.split("\n")
     problems: list[Problem] = []
-    statements: list[Statement | Move] = []
     reader = StatementReader(source, lines)
     for tree in _trees(lines, source, problems):
         try:
-            statements += reader.read(tree)
+            reader.read(tree)
         except BadStatement as error:
             problems.append(error.problem)
     if problems:
         raise RuleError(sorted(problems, key=lambda problem: (problem.position.line, problem.position.column)))
-    return statements
+    return reader.statements
 
 
 def too_many(position: Position) -> RuleError:

@@ -186,7 +186,9 @@ class PartReader:
     def _key(self, token: lark.Token) -> str:
         if token.type == "WILDCARD":
             hint = f'name each key, or write "{token}" for the key itself'
-            raise self._bad(token, "a wildcard can stand only in the body or the context of a -> rule", hint)
+            raise self._bad(
+                token, "a wildcard can stand only after `within` or `each`, or in the body of a -> rule", hint
+            )
         if token.type != "STRING":
             return str(token)
         key: str = self._constant(token)

@@ -1,14 +1,14 @@
 """A parse tree to a statement, with the checks that need no other rule."""
 
 import re
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import lark
 
-from rewriting.language.move_syntax import Move
+from rewriting.language.move_syntax import FIRST_VERSION, Move, VersionLine
 from rewriting.language.read_move import MoveReader
-from rewriting.language.read_parts import NO_NESTED_ARRAYS, PartReader, Syntax
+from rewriting.language.read_parts import NO_NESTED_ARRAYS, BadStatement, PartReader, Syntax
 from rewriting.language.syntax import (
     ANY_PATH,
     Blank,
@@ -30,30 +30,63 @@ from rewriting.logic.goals import Goal, Literal
 
 
 class StatementReader(PartReader):
-    """Reads a file's statements in order, since a heading scopes what follows it."""
+    """Reads a file's statements in order, since a heading and a `version` line hold for what follows them."""
 
     def __init__(self, source: str, lines: list[str]) -> None:
         super().__init__(source, lines)
         self._scope = "*"
+        self._version = FIRST_VERSION + 1
         self._last_line = 0
+        self._after_move = False
+        self._is_broken = False
+        self.statements: list[Statement | Move | VersionLine] = []
 
-    def read(self, tree: lark.ParseTree) -> Iterator[Statement | Move]:
+    def read(self, tree: lark.ParseTree) -> None:
+        """Adds to `statements`, or raises `BadStatement`."""
+        # A `back` line cannot be judged without its move, whose error is reported already.
+        if tree.data == "back" and self._is_broken:
+            return
+        try:
+            self._read(tree)
+        except BadStatement:
+            self._is_broken = True
+            raise
+        self._is_broken, self._after_move = False, tree.data in ("move", "move_of_elements")
+
+    def _read(self, tree: Syntax) -> None:
         previous, self._last_line = self._last_line, tree.meta.end_line
         if tree.data == "heading":
             self._last_line = 0
             self._read_heading(tree.children[0])
             return
-        if tree.meta.line == previous:
+        if tree.meta.line == previous and tree.data != "back":
             raise self._bad(
                 tree,
                 "a second rule starts on this line",
                 "give each rule its own line, and quote a key that holds a space",
             )
-        if tree.data == "move":
-            yield MoveReader(self._source, self._lines).read(tree, self._scope)
-            return
-        self._bound = set()
-        yield self._read_rule(tree)
+        if tree.data == "version":
+            self._read_version(tree)
+        elif tree.data == "back":
+            self._read_back(tree)
+        elif tree.data == "rule":
+            self._bound = set()
+            self.statements.append(self._read_rule(tree))
+        else:
+            self.statements.append(MoveReader(self._source, self._lines).read(tree, self._scope, self._version))
+
+    def _read_version(self, tree: Syntax) -> None:
+        number = tree.children[1]
+        if not re.fullmatch("[0-9]{1,9}", number) or int(number) <= FIRST_VERSION:
+            hint = "documents start in version 1, and the first moves lead to version 2"
+            raise self._bad(number, "moves lead to a version that is a whole number from 2", hint)
+        self._version = int(number)
+        self.statements.append(VersionLine(self._version, self._position(tree)))
+
+    def _read_back(self, tree: Syntax) -> None:
+        if not self._after_move or not isinstance(move := self.statements[-1], Move):
+            raise self._bad(tree, "this way back follows no move", "put one `back` line right after the move it undoes")
+        self.statements[-1] = replace(move, back=MoveReader(self._source, self._lines).read_back(tree, move))
 
     def _read_heading(self, token: Syntax) -> None:
         scope = token[1:-1].strip()
@@ -62,7 +95,12 @@ class StatementReader(PartReader):
         self._scope = scope
 
     def _read_rule(self, tree: Syntax) -> Statement:
-        context, left, _, right = tree.children
+        clauses, left, _, right = tree.children
+        context, *others = clauses.children if clauses else [None]
+        if when := next((each for each in (context, *others) if each and each.data == "when"), None):
+            raise self._bad(when, "`when` belongs to a move", "the body of a -> rule takes nothing away: test there")
+        if others:
+            raise self._bad(others[0], "a rule has one `within`", "join the paths with a dot")
         body = self._side(left, 0, in_head=False)
         if any(set(keys) == {ANY_PATH} and _takes_any_subdocument(node) for keys, node in walk(body)):
             hint = "name a key before or after it, or take values only, with a $ variable"

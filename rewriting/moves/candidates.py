@@ -1,17 +1,28 @@
 """A test on the current form, pulled back through the moves to a filter on stored keys that may admit too much."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Final
 
 from bson import MinKey, ObjectId, Regex
 
 from rewriting.filters.indexes import Index
 from rewriting.language import functions
-from rewriting.language.move_syntax import ArrayTerm, HeadTerm, Move, Path, Taken, overlap, starts_with
+from rewriting.language.move_syntax import (
+    ArrayTerm,
+    Condition,
+    HeadTerm,
+    Move,
+    Path,
+    Taken,
+    is_wildcard,
+    named_part,
+    overlap,
+    starts_with,
+)
 from rewriting.language.syntax import Call, Variable
 from rewriting.logic import kinds, value_tests
 from rewriting.logic.goals import Literal
+from rewriting.logic.order import NAN_KEY, order_key
 from rewriting.moves.conditions import (
     ALWAYS,
     NEVER,
@@ -20,26 +31,29 @@ from rewriting.moves.conditions import (
     branches_of,
     conjuncts,
     every,
+    is_scalar,
     operators_of,
     some,
     type_test,
 )
+from rewriting.moves.effects import changed_kinds, written
 from rewriting.moves.expressions import STORED
+from rewriting.moves.forms import arrays, each, when, wildcards, within
 from rewriting.moves.scan_order import old_places_first
-from rewriting.moves.settling import changed_kinds, is_kept
 
 _MAX_STEPS: Final = 500
 """Past this many, what is left of a test admits everything."""
 _OF_THE_CONTAINER: Final = frozenset({"$size", "$type", "$exists"})
-_OF_A_MEMBER: Final = frozenset({*value_tests.COMPARISONS, "$in", "$regex", "$options", "$mod"})
 _IN_EXPRESSIONS: Final = frozenset(value_tests.COMPARISONS)
 
 
 def affects(move: Move, path: Path) -> bool:
     """Whether a filter or a sort on the path can tell that the move has fired."""
-    if move.within and path[0] == move.within[0] and any(map(str.isdigit, path[1:])):
+    if move.within and path[0] == "_id" and is_wildcard(move.within[0]):
+        return False
+    if move.within and overlap(path, move.within[:1]) and any(map(str.isdigit, path[1:])):
         return True
-    return any(overlap(path, each) for each in move.paths)
+    return any(overlap(path, pattern) for pattern in move.patterns)
 
 
 class Candidates:
@@ -70,7 +84,7 @@ class Candidates:
             return ALWAYS
         ((operator, operands),) = expression.items()
         if operator in ("$and", "$or") and isinstance(operands, list):
-            return (every if operator == "$and" else some)(self._of_expression(each, moves) for each in operands)
+            return (every if operator == "$and" else some)(self._of_expression(one, moves) for one in operands)
         if operator in _IN_EXPRESSIONS and isinstance(operands, list) and len(operands) == 2:
             for field, operand in [operands, operands[::-1]] if operator == "$eq" else [operands]:
                 if isinstance(field, str) and field[:1] == "$" != field[1:2] and _is_constant(operand):
@@ -87,75 +101,116 @@ class Candidates:
             return ALWAYS
         if not move.within:
             return self._through(positive, move, earlier)
-        if test.in_expression or any(map(str.isdigit, test.path[1:])):
+        if test.in_expression or _has_position(positive, move):
             return some([self.of_test(positive, earlier), self.of_body(move, earlier)])
         # Each operator may be met in another element, one that the move changes and one that it does not.
         parts = list(positive.one_by_one()) or [positive]
-        return every(self._through(part, move, earlier) for part in parts)
+        return every(self._through(part, wildcards.narrowed(move, test.path), earlier) for part in parts)
 
-    def of_body(self, move: Move, earlier: Sequence[Move], unlike: int = 0) -> Filter:
-        """The documents that the move may change. `unlike` leaves out values of these kinds."""
-        if move.body:
-            return every(self._of_taken(move, taken, earlier, unlike) for taken in move.body)
-        if move.within:
-            return self.of_test(type_test(move.within, kinds.OBJECT), earlier)
-        # An array on the way hides that a key is missing, but then a default does not fire either.
-        return some(self.of_test(PathTest(path, {"$exists": False}), earlier) for path, _ in move.head)
+    def of_body(self, move: Move, earlier: Sequence[Move], unlike: int = 0, at: Taken | None = None) -> Filter:
+        """The documents that the move may change. `unlike` leaves out values of these kinds, in the body or `at`."""
+        # The key that a `when` only tests is no place of the value, and needs no index.
+        conditions = [
+            one for one in move.conditions if one not in move.when or one.taken.variables or not self._stand_in
+        ]
+        narrowed = move.body if at is None else (at,)
+        found = [self._of_taken(move, one, earlier, unlike * (one.taken in narrowed)) for one in conditions]
+        if not move.body and move.within:
+            found.append(self._of_subdocuments(move.within, earlier))
+        elif not move.body:
+            # An array on the way hides that a key is missing, but then a default does not fire either.
+            found.append(some(self.of_test(PathTest(path, {"$exists": False}), earlier) for path, _ in move.head))
+        return every(found)
 
-    def _of_taken(self, move: Move, taken: Taken, earlier: Sequence[Move], unlike: int) -> Filter:
-        path, mask = move.within + taken.path, changed_kinds(move, taken) & STORED & ~unlike
-        if not mask:
+    def _of_subdocuments(self, pattern: Path, earlier: Sequence[Move]) -> Filter:
+        """A filter cannot name the keys of a map, so under a wildcard it asks only for the map."""
+        path = named_part(pattern)
+        return self.of_test(type_test(path, kinds.OBJECT), earlier) if path else ALWAYS
+
+    def _of_taken(self, move: Move, condition: Condition, earlier: Sequence[Move], unlike: int) -> Filter:
+        if condition.negated:
+            absent = when.absence_test(condition)
+            return self.of_test(absent, earlier) if absent else ALWAYS
+        taken, path = condition.taken, move.path_of(condition)
+        if not (mask := changed_kinds(move, taken) & STORED & ~unlike):
             return NEVER
-        # Under a collation more strings are equal, which does no harm, but they are in another order.
-        equalities = {operator: argument for operator, argument in taken.tests if operator in ("$eq", "$in", "$regex")}
-        if equalities and not mask & kinds.NULL:
-            return self.of_test(PathTest(path, equalities), earlier)
+        if named_part(path) != path:
+            return self._of_subdocuments(path, earlier)
+        if taken.items is not None:
+            return self.of_test(
+                arrays.of_length(path, len(taken.items), is_element=move.is_on_element(condition)), earlier
+            )
+        tests = {operator: argument for operator, argument in taken.tests if _suits_a_filter(operator, argument)}
+        if tests and not mask & kinds.NULL:
+            return self.of_test(PathTest(path, tests), earlier)
         return self.of_test(PathTest(path, {"$exists": True}) if mask & kinds.NULL else type_test(path, mask), earlier)
 
     def _through(self, test: PathTest, move: Move, earlier: Sequence[Move]) -> Filter:
         if starts_with(move.within, test.path):
             return self._around(test, move, earlier)
         ways = [self.of_test(test, earlier)]
-        for path, term in move.head:
-            if starts_with(test.path, move.within + path) and not is_kept(move, path, term):
+        for path, term in written(move):
+            if starts_with(test.path, move.within + path):
                 ways.append(self._from_term(test, len(move.within + path), term, move, earlier))
-        holds_a_change = any(len(path) > len(test.path) and starts_with(path, test.path) for path in move.paths)
+        holds_a_change = any(len(path) > len(test.path) and starts_with(path, test.path) for path in move.patterns)
         # A key that is taken away can pass only a test that a missing key passes.
-        may_be_gone = (test.in_expression or not test.operators) and any(
-            starts_with(test.path, move.within + taken.path) for taken in move.body
+        may_be_gone = (test.in_expression or not test.operators) and (
+            move.removes or any(starts_with(test.path, move.within + taken.path) for taken in move.body)
         )
         return some([*ways, self.of_body(move, earlier)] if holds_a_change or may_be_gone else ways)
 
     def _around(self, test: PathTest, move: Move, earlier: Sequence[Move]) -> Filter:
-        """A test on the subdocuments that a move applies in, or on something that holds them."""
-        if test.operators and _OF_THE_CONTAINER.issuperset(test.operators):
+        """A test on the subdocuments or the elements that a move applies to, or on something that holds them."""
+        on_elements = each.replaces_elements(move) and len(test.path) == len(move.within)
+        if test.operators and ({"$exists"} if on_elements else _OF_THE_CONTAINER).issuperset(test.operators):
             return self.of_test(test, earlier)
+        if on_elements and (parts := each.tests_of_one_element(test)):
+            term = dict(move.head).get(())
+            made = (
+                []
+                if term is None
+                else [every(self._from_term(one, len(one.path), term, move, earlier) for one in parts)]
+            )
+            return some([self.of_test(test, earlier), *made])
         inner = test.operators.get("$elemMatch")
         if isinstance(inner, Mapping) and all(not key.startswith("$") or key in ("$and", "$or") for key in inner):
-            wider = Candidates().of_filter(inner, [replace(move, within=move.within[len(test.path) :])])
+            seen = within.seen_from(move, len(test.path))
+            wider = None if seen is None else Candidates().of_filter(inner, [seen])
             if wider is NEVER:
                 return NEVER
-            if "$expr" not in repr(wider):
+            if wider is not None and "$expr" not in repr(wider):
                 return self.of_test(PathTest(test.path, {"$elemMatch": wider}), earlier) if wider else ALWAYS
+            if wider is None and (keys := list(_tests_of_keys(test.path, inner))):
+                return every(self.of_test(one, [*earlier, move]) for one in keys)
         return some([self.of_test(test, earlier), self.of_body(move, earlier)])
 
     def _from_term(self, test: PathTest, depth: int, term: HeadTerm, move: Move, earlier: Sequence[Move]) -> Filter:
         below = test.path[depth:]
-        if isinstance(term, Variable):
-            return self.of_test(test.at(move.within + move.source_of(term).path + below), earlier)
-        if isinstance(term, ArrayTerm) and not below and _is_of_a_member(test):
-            each = [self._from_term(test, depth, item, move, earlier) for item in term.items]
-            if len(each) == 1 or len(test.operators) == 1:
-                return some(each)
+        if isinstance(term, Variable) and (source := _source(test, below, term, move)):
+            found = self.of_test(test.at(source + below), earlier)
+            is_hidden = _arrays_above(term, move) and move.source_of(term).kinds & kinds.ARRAY
+            return some([found, self.of_test(arrays.with_inner_array(source), earlier)]) if is_hidden else found
+        if isinstance(term, ArrayTerm) and not below and test.is_of_a_member:
+            items = [self._from_term(test, depth, item, move, earlier) for item in term.items]
+            if len(items) == 1 or len(test.operators) == 1:
+                return some(items)
         if isinstance(term, Literal) and not below and not test.in_expression:
             return every([self.of_body(move, earlier), _might_pass(term.value, test)])
-        if isinstance(term, Call) and not below and len(move.body) == 1 and isinstance(term.arguments[0], Variable):
-            source = move.within + move.body[0].path
-            keeps = functions.FUNCTIONS[term.function].keeps
-            converted = self._of_ids(test, source, earlier) if term.function == "toObjectId" else None
-            converted = converted or self.of_body(move, earlier, keeps)
-            return some([converted, self.of_test(test.at(source), earlier)] if keeps else [converted])
+        if isinstance(term, Call) and not below and len(move.body) <= 1:
+            return self._from_call(test, term, move, earlier)
         return self.of_body(move, earlier)
+
+    def _from_call(self, test: PathTest, call: Call, move: Move, earlier: Sequence[Move]) -> Filter:
+        argument = call.arguments[0]
+        if not isinstance(argument, Variable) or not (source := _source(test, (), argument, move)):
+            return self.of_body(move, earlier)
+        keeps, taken = functions.FUNCTIONS[call.function].keeps, move.source_of(argument)
+        converted = self._of_ids(test, source, earlier) if call.function == "toObjectId" else None
+        if call.function == "toDate" and source == ("_id",) and (ranges := when.ids_made_at(test)):
+            others = self.of_body(move, earlier, keeps | kinds.OBJECT_ID, taken)
+            converted = some([*(one.filter for one in ranges), others])
+        converted = converted or self.of_body(move, earlier, keeps, taken)
+        return some([converted, self.of_test(test.at(source), earlier)] if keeps else [converted])
 
     def _of_ids(self, test: PathTest, source: Path, earlier: Sequence[Move]) -> Filter | None:
         """The strings that spell the ids, in either case. A pattern's first digits narrow an index."""
@@ -163,16 +218,51 @@ class Candidates:
         if ids is None or len(ids) > _MAX_STEPS:
             return None
         spellings = (
-            "".join(digit if digit.isdigit() else f"[{digit}{digit.upper()}]" for digit in str(each))
-            for each in ids
-            if isinstance(each, ObjectId)
+            "".join(digit if digit.isdigit() else f"[{digit}{digit.upper()}]" for digit in str(id))
+            for id in ids
+            if isinstance(id, ObjectId)
         )
-        return self.of_test(PathTest(source, {"$in": [Regex(f"^{each}") for each in spellings]}), earlier)
+        return self.of_test(PathTest(source, {"$in": [Regex(f"^{one}") for one in spellings]}), earlier)
+
+
+def _has_position(test: PathTest, move: Move) -> bool:
+    if not any(map(str.isdigit, test.path[1:])):
+        return False
+    return not ((test.is_of_a_member or not test.operators) and wildcards.is_key_of_map(move, test.path))
+
+
+def _arrays_above(variable: Variable, move: Move) -> int:
+    """How many arrays lie between the path that the variable comes from and its value."""
+    condition, positions, _ = move.bindings[variable]
+    return len(positions) + move.is_on_element(condition)
+
+
+def _source(test: PathTest, below: Path, variable: Variable, move: Move) -> Path | None:
+    """The path at which the test can be made of the variable's value. A filter looks into one array, not two."""
+    most = 0 if test.in_expression or any(map(str.isdigit, below)) else 1
+    path = move.path_of(move.bindings[variable].condition)
+    return path if _arrays_above(variable, move) <= most and named_part(path) == path else None
+
+
+def _tests_of_keys(path: Path, filter: Mapping[str, Any]) -> Iterator[PathTest]:
+    """What `{path: {$elemMatch: filter}}` implies: `{a: {$elemMatch: {b: 1}}}` implies `{a.b: 1}`."""
+    for key, value in conjuncts(filter):
+        test = PathTest((*path, *key.split(".")), operators_of(value)).positive()
+        if test.operators and not key.startswith("$") and not any(map(str.isdigit, key.split("."))):
+            yield test
+
+
+def _suits_a_filter(operator: str, argument: Any) -> bool:
+    """Under a collation more strings are equal, which does no harm, but they are in another order."""
+    if operator in ("$eq", "$in", "$regex"):
+        return True
+    is_ordered = operator != "$mod" and kinds.kinds_of(argument) & (kinds.NUMBER | kinds.DATE | kinds.OBJECT_ID)
+    return bool(is_ordered) and order_key(argument) != NAN_KEY
 
 
 def _stored(test: PathTest) -> Filter:
     """Beside another test of its path in an `$or`, MongoDB would answer an `$expr` from a sparse index."""
-    if test.in_expression and any(_missing_may_pass(*each) for each in test.operators.items()):
+    if test.in_expression and any(_missing_may_pass(*one) for one in test.operators.items()):
         return some([test.filter, PathTest(test.path, {"$exists": False}).filter])
     return test.filter
 
@@ -190,25 +280,12 @@ def _is_constant(operand: object) -> bool:
     return list(operand) == ["$literal"] if isinstance(operand, Mapping) else not isinstance(operand, list)
 
 
-def _is_scalar(value: object) -> bool:
-    return not isinstance(value, Mapping | list)
-
-
-def _is_of_a_member(test: PathTest) -> bool:
-    if test.in_expression or not test.operators or not _OF_A_MEMBER.issuperset(test.operators):
-        return False
-    operands = (
-        argument if operator in ("$in", "$mod") else [argument] for operator, argument in test.operators.items()
-    )
-    return all(isinstance(each, list) and all(map(_is_scalar, each)) for each in operands)
-
-
 def _equal_to(test: PathTest) -> list[Any] | None:
     """The values of which one must be equal, if the test says so."""
     if test.in_expression:
         return None
     values = [test.operators["$eq"]] if "$eq" in test.operators else test.operators.get("$in")
-    usable = isinstance(values, list) and all(_is_scalar(each) and not value_tests.is_regex(each) for each in values)
+    usable = isinstance(values, list) and all(is_scalar(one) and not value_tests.is_regex(one) for one in values)
     return values if usable else None
 
 

@@ -24,6 +24,7 @@ _NEED_A_VALUE: Final = frozenset(
     {"$regex", "$options", "$mod", "$size", "$elemMatch", "$geoWithin", "$geoIntersects"}
     | {"$bitsAllSet", "$bitsAnySet", "$bitsAllClear", "$bitsAnyClear"}
 )
+_OF_A_MEMBER: Final = frozenset({*value_tests.COMPARISONS, "$in", "$regex", "$options", "$mod"})
 _LOW_TYPES: Final = ("null", "undefined", "minKey", 10, 6, -1)
 
 
@@ -56,6 +57,14 @@ class PathTest:
     def takes_null_as_missing(self) -> bool:
         return not self.in_expression and all(_takes_null_as_missing(*each) for each in self.operators.items())
 
+    @property
+    def is_of_a_member(self) -> bool:
+        """Whether only a scalar can pass, or an array by a scalar that it holds."""
+        if self.in_expression or not self.operators or not _OF_A_MEMBER.issuperset(self.operators):
+            return False
+        operands = (value if name in ("$in", "$mod") else [value] for name, value in self.operators.items())
+        return all(isinstance(each, list) and all(map(is_scalar, each)) for each in operands)
+
     def positive(self) -> PathTest:
         """Less the operators that a missing key could pass."""
         if self.in_expression:
@@ -85,6 +94,10 @@ def operators_of(condition: Any) -> Mapping[str, Any]:
         if first.startswith("$") and first not in ("$ref", "$id", "$db"):
             return condition
     return {"$regex" if value_tests.is_regex(condition) else "$eq": condition}
+
+
+def is_scalar(value: object) -> bool:
+    return not isinstance(value, Mapping | list)
 
 
 def _is_value(constant: object) -> bool:

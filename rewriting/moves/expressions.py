@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, Final
 
-from rewriting.language.move_syntax import Path
+from rewriting.language.move_syntax import Path, Taken, is_wildcard
 from rewriting.logic import kinds, value_tests
 
 Expression = Any
@@ -15,7 +15,7 @@ NULLISH: Final = kinds.NULL | kinds.UNDEFINED
 
 def is_plain(path: Path) -> bool:
     """Whether the path can be written with dots."""
-    return all(key and "." not in key and not key.startswith("$") for key in path)
+    return all(key and "." not in key and not key.startswith("$") and not is_wildcard(key) for key in path)
 
 
 def at(node: Expression, path: Path) -> Expression:
@@ -87,6 +87,15 @@ def passes(value: Expression, operator: str, argument: Any) -> Expression:
     if operator.startswith("$lt") and kinds.kinds_of(argument) & kinds.NUMBER:
         return {"$and": [{operator: [value, constant]}, {"$gte": [value, float("-inf")]}]}  # NaN sorts below all.
     return {operator: [value, constant]}
+
+
+def parents_of(paths: Iterable[Path]) -> list[Path]:
+    return list(dict.fromkeys(path[:end] for path in paths for end in range(1, len(path))))
+
+
+def fits(value: Expression, taken: Taken) -> list[Expression]:
+    """The conditions under which the value is of the right kind and passes the tests."""
+    return [of_kind(value, taken.kinds), *(passes(value, *test) for test in taken.tests)]
 
 
 def values_along(node: Expression, path: Sequence[str]) -> Expression:

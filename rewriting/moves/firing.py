@@ -1,13 +1,15 @@
 """One move as aggregation expressions: what it makes of a document, whether it changes it, and why not."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Final
 
 from rewriting.language import functions
-from rewriting.language.move_syntax import ArrayTerm, DocumentTerm, HeadTerm, Move, Path, overlap
+from rewriting.language.move_syntax import ArrayTerm, DocumentTerm, HeadTerm, Move, Path, overlap, starts_with
 from rewriting.language.syntax import Call, Variable
 from rewriting.logic import kinds
+from rewriting.moves.effects import only_fills
 from rewriting.moves.expressions import (
     MISSING,
     NULLISH,
@@ -17,13 +19,13 @@ from rewriting.moves.expressions import (
     at,
     bound,
     either,
-    flattened,
     is_missing,
     of_kind,
-    passes,
+    parents_of,
     same,
     with_key,
 )
+from rewriting.moves.forms import arrays, each, when, within
 
 FIRES: Final = "fires"
 CONFLICT: Final = "conflict"
@@ -34,52 +36,89 @@ _REST: Final = "$$rest"
 
 def applied(move: Move, document: str) -> Expression:
     """The document after the move. `document` is a variable or a field path."""
-    return _rebuilt(document, move.within, lambda node: _Firing(move, node).result())
+    result = _result(move, document)
+    return bound({"whole": result}, either(_is_barred(move), document, "$$whole")) if move.unless else result
 
 
 def changes(move: Move, document: str) -> Expression:
-    if not move.within:
-        return _Firing(move, document).outcome(True, False, False, False)
-    return {"$anyElementTrue": [_at_each(move, document, _Firing(move, "$$node").outcome(True, False, False, False))]}
+    if move.within:
+        found = {"$anyElementTrue": [_outcomes(move, document, True, False, False, False)]}
+    else:
+        found = _Firing(move, (document,)).outcome(True, False, False, False)
+    if move.unless:
+        return either(found, bound({"whole": _result(move, document)}, {"$not": [_is_barred(move)]}), False)
+    return found
 
 
 def outcomes(move: Move, document: str) -> Expression:
-    """An array with `FIRES` if the move changes the document, `CONFLICT` and `FAILED` if it leaves a part alone."""
-    left_alone = CONFLICT if move.body else None
-    found = _at_each(move, document, _Firing(move, "$$node").outcome(FIRES, None, left_alone, FAILED))
+    """An array with `FIRES` if the move changes the document, `CONFLICT` and `FAILED` if it leaves a part alone.
+
+    `FAILED` is a function that fails, a new value that still passes its move's test, or one that cannot go back.
+    """
+    fires = either(changes(move, document), FIRES, FAILED) if move.unless else FIRES
+    found = _outcomes(move, document, fires, None, None if only_fills(move) else CONFLICT, FAILED)
     return {"$setDifference": [found, [None]]}
 
 
-def _at_each(move: Move, document: str, expression: Expression) -> Expression:
-    nodes: Expression = [document]
-    for key in move.within:
-        children = flattened({"$map": {"input": nodes, "in": at("$$this", (key,))}})
-        nodes = {"$filter": {"input": children, "cond": of_kind("$$this", kinds.OBJECT)}}
-    return {"$map": {"input": nodes, "as": "node", "in": expression}}
+def _result(move: Move, document: str) -> Expression:
+    return within.rebuilt(move, (document,), lambda nodes: _Firing(each.on_wrapper(move), nodes).result())
 
 
-def _rebuilt(node: str, within: Path, change: Callable[[str], Expression]) -> Expression:
-    """The node with `change` made to each subdocument at the path."""
-    if not within:
-        return change(node)
-    name, value = f"node{len(within)}", at(node, within[:1])
-    inner = either(of_kind(f"$${name}", kinds.OBJECT), _rebuilt(f"$${name}", within[1:], change), f"$${name}")
-    # A subdocument goes through as an array of one, so that the change is written once.
-    mapped = {"$map": {"input": either({"$isArray": [value]}, value, [value]), "as": name, "in": inner}}
-    unwrapped = bound({"mapped": mapped}, either({"$isArray": [value]}, "$$mapped", {"$first": "$$mapped"}))
-    return either(of_kind(value, kinds.OBJECT | kinds.ARRAY), with_key(node, within[0], unwrapped), node)
+def _outcomes(move: Move, document: str, *names: Any) -> Expression:
+    return within.gathered(move, (document,), lambda nodes: _Firing(each.on_wrapper(move), nodes).outcome(*names))
+
+
+def _is_barred(way_back: Move) -> Expression:
+    return any_holds(changes(other, "$$whole") for other in way_back.unless)
 
 
 @dataclass(frozen=True)
 class _Firing:
     move: Move
-    node: str
+    nodes: within.Nodes
+
+    @property
+    def node(self) -> str:
+        return self.nodes[-1]
 
     def result(self) -> Expression:
-        return self._decide(self._with_head(self._rest, ()), self.node, self.node, self.node)
+        """The subdocument after the move. For a removal, whether the element goes."""
+        if self.move.removes:
+            return all_hold(self._matches())
+        return self._decide(self._checked(None, self.node), self.node, self.node, self.node)
 
     def outcome(self, changed: Any, unchanged: Any, conflict: Any, failed: Any) -> Expression:
-        return self._decide(either(self._differs(), changed, unchanged), unchanged, conflict, failed)
+        if self.move.removes:
+            return either(all_hold(self._matches()), changed, unchanged)
+        fired = either(self._differs(), self._checked(changed, failed), unchanged)
+        if self.move.calls and only_fills(self.move):  # No value is missed where the keys are filled already.
+            needs = (
+                of_kind(at(self.node, path), NULLISH * bool(self.move.body), or_missing=True) for path in self._head
+            )
+            failed = failed if failed == unchanged else either(any_holds(needs), failed, unchanged)
+        return self._decide(fired, unchanged, conflict, failed)
+
+    def _checked(self, accepted: Expression, refused: Expression) -> Expression:
+        """Tests the new subdocument, if the move asks for that. `accepted` is None for the subdocument itself."""
+        if not (self.move.retests or self.move.undoes):
+            return self._with_head(self._rest, ()) if accepted is None else accepted
+        name = "undone" if self.move.undoes else "fired"
+        nodes = (*self.nodes[:-1], f"$${name}")
+        if self.move.undoes:
+            again = _Firing(each.on_wrapper(self.move.undoes), nodes)
+            holds = bound({"again": again.result()}, self._is_restored(again.move))
+        else:
+            holds = {"$not": [all_hold(_Firing(self.move, nodes)._matches())]}
+        decided = either(holds, nodes[-1] if accepted is None else accepted, refused)
+        return bound({name: self._with_head(self._rest, ())}, decided)
+
+    def _is_restored(self, forward: Move) -> Expression:
+        """Whether `$$again`, which is the forward move applied to this way back's result, has the values of before."""
+        consumed = [taken.path for taken in forward.body]
+        paths = [*(taken.path for taken in self.move.body), *(path for path, _ in forward.head)]
+        paths += (path for path in self._head if not any(starts_with(path, other) for other in consumed))
+        pairs = ((at(self.node, path), at("$$again", path)) for path in dict.fromkeys(paths))
+        return all_hold(either(is_missing(old), is_missing(new), same(old, new)) for old, new in pairs)
 
     def _decide(self, fired: Expression, unmatched: Any, conflict: Any, failed: Any) -> Expression:
         decided = either(all_hold(self._fits()), fired, conflict)
@@ -92,12 +131,16 @@ class _Firing:
         return either(all_hold(self._matches()), bound(results, either(succeeded, decided, failed)), unmatched)
 
     def _matches(self) -> Iterable[Expression]:
+        for condition in self.move.when:
+            yield from when.holds(condition, self.nodes)
         body = self.move.body
-        yield from (of_kind(at(self.node, parent), kinds.OBJECT) for parent in _parents(each.path for each in body))
+        yield from (of_kind(at(self.node, parent), kinds.OBJECT) for parent in parents_of(taken.path for taken in body))
         for taken in body:
-            value = at(self.node, taken.path)
-            yield of_kind(value, taken.kinds)
-            yield from (passes(value, *test) for test in taken.tests)
+            yield from arrays.matches(at(self.node, taken.path), taken)
+
+    @cached_property
+    def _head(self) -> dict[Path, HeadTerm]:
+        return dict(self.move.head)
 
     @property
     def _rest(self) -> str:
@@ -106,7 +149,7 @@ class _Firing:
         return _REST if shared else self.node
 
     def _fits(self) -> Iterable[Expression]:
-        for parent in _parents(path for path, _ in self.move.head):
+        for parent in parents_of(self._head):
             yield of_kind(at(self._rest, parent), kinds.OBJECT, or_missing=True)
         for path, term in self.move.head:
             there, new = at(self._rest, path), self._value(term)
@@ -118,8 +161,7 @@ class _Firing:
 
     def _differs(self) -> Expression:
         move = self.move
-        taken = {each.path for each in move.body}
-        if taken - {path for path, _ in move.head}:
+        if any(taken.path not in self._head for taken in move.body):
             return True
         differences = []
         for path, term in move.head:
@@ -142,7 +184,7 @@ class _Firing:
             node: Expression = {"$ifNull": [at(rest, below), {}]}
         else:
             node = rest if rest == _REST else self._without_body(rest, ())
-        terms = dict(self.move.head)
+        terms = self._head
         for path in _children(terms, below):
             value = self._new(rest, path, terms[path]) if path in terms else self._with_head(rest, path)
             node = with_key(node, path[-1], value)
@@ -157,7 +199,8 @@ class _Firing:
     def _value(self, term: HeadTerm) -> Expression:
         match term:
             case Variable():
-                return at(self.node, self.move.source_of(term).path)
+                condition, positions, _ = self.move.bindings[term]
+                return arrays.item_at(at(self.nodes[condition.depth], condition.taken.path), positions)
             case Call():
                 return f"$$result{self.move.calls.index(term)}"
             case ArrayTerm(items):
@@ -169,10 +212,6 @@ class _Firing:
                     document = with_key(document, key, self._value(value))
                 return document
         return {"$literal": term.value}
-
-
-def _parents(paths: Iterable[Path]) -> list[Path]:
-    return list(dict.fromkeys(path[:end] for path in paths for end in range(1, len(path))))
 
 
 def _children(paths: Iterable[Path], below: Path) -> list[Path]:

@@ -13,11 +13,12 @@ from bson.raw_bson import RawBSONDocument
 
 from rewriting.base.caches import Cache
 from rewriting.base.errors import Problem, RuleError
-from rewriting.language.move_syntax import Move, Path, overlap
-from rewriting.moves import firing, settling
+from rewriting.language.move_syntax import Move, Path, is_wildcard, overlap
+from rewriting.moves import effects, firing, settling
 from rewriting.moves.candidates import Candidates, affects
 from rewriting.moves.conditions import ALWAYS, NEVER, Filter, PathTest, every, none
 from rewriting.moves.expressions import Expression, any_holds
+from rewriting.moves.forms import when
 from rewriting.moves.reach import EVERY_KEY
 from rewriting.moves.sources import Sources, sources_of
 
@@ -36,7 +37,8 @@ class MoveGroup:
 
     @cached_property
     def keys(self) -> frozenset[str]:
-        return frozenset(path[0] for move in self.moves for path in move.paths)
+        """Those that its moves read or change, but for `_id`. A wildcard at the top of a document is `EVERY_KEY`."""
+        return frozenset(EVERY_KEY if is_wildcard(key) else key for move in self.moves for key in move.keys)
 
     @cached_property
     def stages(self) -> list[Stage]:
@@ -59,18 +61,23 @@ class MoveSet:
         self.groups = _grouped(moves)
         self._by_key = {key: group for group in self.groups for key in group.keys}
         self._sources: Cache[Path, Sources] = Cache(_REMEMBERED_PATHS)
-        if problems := [problem for group in self.groups for problem in settling.problems_in(group.moves)]:
+        # A way back settles by its round trip: it fires only on what its move gives, and that move has settled.
+        forward = ([move for move in group.moves if not move.is_way_back] for group in self.groups)
+        if problems := [problem for moves in forward for problem in settling.problems_in(moves)]:
             raise RuleError(sorted(problems, key=lambda problem: problem.position.line))
 
     def __bool__(self) -> bool:
         return bool(self.moves)
 
     def groups_of(self, keys: Set[str]) -> list[MoveGroup]:
+        if EVERY_KEY in self._by_key:
+            return list(self.groups) if set(keys) - {"_id"} else []
         return [group for group in self.groups if EVERY_KEY in keys or not group.keys.isdisjoint(keys)]
 
     def near(self, path: Path) -> tuple[Move, ...]:
         """The moves of the path's group."""
-        return self._by_key[path[0]].moves if path[0] in self._by_key else ()
+        group = self._by_key.get(path[0]) or self._by_key.get(EVERY_KEY)
+        return group.moves if group and path[0] != "_id" else ()
 
     def affect(self, path: str) -> bool:
         """Whether a dotted path of the current form can differ from the stored one."""
@@ -143,7 +150,7 @@ class MoveSet:
             Problem(move.position, f"a move cannot touch {name}, the shard key of {namespace}", hint)
             for name in key
             for move in self.moves
-            if any(overlap(path, tuple(name.split("."))) for path in move.paths)
+            if name != "_id" and any(overlap(path, tuple(name.split("."))) for path in move.patterns)
         ]
         if problems:
             raise RuleError(problems)
@@ -154,9 +161,11 @@ def _encoded(document: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _grouped(moves: Sequence[Move]) -> list[MoveGroup]:
+    if any(is_wildcard(key) for move in moves for key in move.keys):
+        return [MoveGroup(tuple(moves))]
     joined: Any = nx.utils.UnionFind()
     for move in moves:
-        joined.union(*(path[0] for path in move.paths))
+        joined.union(*move.keys)
     groups: dict[str, list[Move]] = {}
     for move in moves:
         groups.setdefault(joined[move.paths[0][0]], []).append(move)
@@ -165,13 +174,16 @@ def _grouped(moves: Sequence[Move]) -> list[MoveGroup]:
 
 def _leaves_its_body(move: Move) -> bool:
     """Whether the keys and types of its result may look as if it had yet to fire."""
+    is_in_filter = all(map(when.is_in_filter, move.when)) and not any(map(is_wildcard, move.within))
+    if move.each or move.retests or move.undoes or move.unless or not is_in_filter:
+        return True
     if not move.body:
         return bool(move.within)
     head = dict(move.head)
     return all(
         taken.path in head
         and not taken.tests
-        and settling.kinds_set(move, head[taken.path]) & settling.changed_kinds(move, taken)
+        and effects.kinds_set(move, head[taken.path]) & effects.changed_kinds(move, taken)
         for taken in move.body
     )
 

@@ -14,6 +14,7 @@ from rewriting.logic import kinds
 from rewriting.moves.candidates import Candidates, affects
 from rewriting.moves.conditions import ALWAYS, NEVER, Filter, PathTest, every, none, some, type_test
 from rewriting.moves.expressions import NULLISH, STORED, is_plain
+from rewriting.moves.forms import wildcards
 
 _A_VALUE: Final = STORED & ~NULLISH
 _MAX_PLACES: Final = 32
@@ -103,6 +104,8 @@ def _sources(path: Path, below: Path, moves: Sequence[Move], *, is_last: bool) -
         if not (affects(move, path + below) if move.within else any(overlap(path, each) for each in move.paths)):
             continue
         earlier, mask = moves[:number], _copied(move)
+        if not any(map(str.isdigit, path + below)):
+            move = wildcards.narrowed(move, path + below)
         # A parent that is no subdocument blocks a move, and only the last step's parents are tested.
         if mask and move.head[0][0] == path and (is_last or len(path) == 1) and len(holders) < _MAX_PLACES:
             source = _sources(move.body[0].path, below, earlier, is_last=False)
@@ -118,7 +121,7 @@ def _sources(path: Path, below: Path, moves: Sequence[Move], *, is_last: bool) -
 
 def _copied(move: Move) -> int:
     """The kinds of value that the move takes from one path to another as they are. 0 if it does more."""
-    if move.within or len(move.body) != 1 or len(move.head) != 1:
+    if not move.is_basic or move.within or len(move.body) != 1 or len(move.head) != 1:
         return 0
     (taken,), ((path, term),) = move.body, move.head
     if taken.tests or overlap(taken.path, path) or (len(path) > 1 and path[0] == taken.path[0]):

@@ -7,7 +7,7 @@ import operator
 from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 
-from rewriting.language.move_syntax import ArrayTerm, DocumentTerm, HeadTerm, Move, Path
+from rewriting.language.move_syntax import ArrayTerm, DocumentTerm, HeadTerm, Move, Path, named_part
 from rewriting.language.syntax import Variable
 from rewriting.logic import kinds
 from rewriting.logic.summary import Anything, Comparison, Summary, SummaryNode
@@ -29,10 +29,21 @@ class CurrentSummary:
     def root(self) -> SummaryNode:
         root = self.stored.root
         for move in self.moves.moves:
-            if all(_node_at(root, move.within + taken.path) is not None for taken in move.body):
+            if not move.is_basic:
+                root = _widened(root, move)
+            elif all(_node_at(root, move.within + taken.path) is not None for taken in move.body):
                 grafts = [(move.within + path, _node_of(term, move, root)) for path, term in move.head]
                 root = _Grafted([root], grafts)
         return root
+
+
+def _widened(root: SummaryNode, move: Move) -> SummaryNode:
+    """Nothing is known of what the move changes, except how deep it can get."""
+    terms = [_node_of(term, move, root) for _, term in move.head]
+    deepest = _greatest([root.height, *(term.height for term in terms)])
+    height = None if deepest is None else deepest + max(map(len, move.patterns))
+    paths = [named_part(path) for path in move.patterns]
+    return _Grafted([root], [(path, Anything(height)) for path in paths]) if all(paths) else Anything(height)
 
 
 def _node_at(node: SummaryNode | None, path: Path) -> SummaryNode | None:
@@ -42,6 +53,8 @@ def _node_at(node: SummaryNode | None, path: Path) -> SummaryNode | None:
 
 
 def _node_of(term: HeadTerm, move: Move, root: SummaryNode) -> SummaryNode:
+    if isinstance(term, Variable) and not move.is_basic:
+        return Anything(root.height)
     if isinstance(term, Variable):
         return _node_at(root, move.within + move.source_of(term).path) or Anything()
     if isinstance(term, ArrayTerm):

@@ -82,6 +82,85 @@ CASES = {
     "{} => {tags: [], meta: {}}": [({}, {"tags": [], "meta": {}}), ({"tags": [], "meta": {}}, SAME)],
     "{legacy: _} => {}": [({"legacy": None, "a": 1}, {"a": 1})],
     '"a.b"."$c" => d': [({"a.b": {"$c": 1}}, {"d": 1}), ({"a": {"b": 1}}, SAME), ({"a.b": 1}, SAME)],
+    'when {kind: "mail"}: subject => title': [
+        ({"kind": "mail", "subject": "a"}, {"kind": "mail", "title": "a"}),
+        ({"kind": "Mail", "subject": "a"}, SAME),
+        ({"kind": ["mail"], "subject": "a"}, SAME),
+        ({"subject": "a"}, SAME),
+    ],
+    "when {_id: $i}: {} => {code: toString($i)}": [({}, {"code": "0"}), ({"code": None}, SAME)],
+    "when {by: ?u}: {} => {last: ?u}": [
+        ({"by": [1]}, {"by": [1], "last": [1]}),
+        ({"by": None}, {"by": None, "last": None}),
+        ({"by": 1, "last": 2}, SAME),
+        ({}, SAME),
+    ],
+    'when {skin: {$exists: false}}: {} => {skin: {kind: "plain", hue: 1}}': [
+        ({}, {"skin": {"kind": "plain", "hue": 1}}),
+        ({"skin": {}}, SAME),
+        ({"skin": None}, SAME),
+    ],
+    'when {k: {$nin: ["x", null]}}: a => b': [
+        ({"k": "X", "a": 1}, {"k": "X", "b": 1}),
+        ({"k": "x", "a": 1}, SAME),
+        ({"k": None, "a": 1}, SAME),
+        ({"a": 1}, SAME),
+    ],
+    "when {unit: $u}: within l: when {k: 1}: {n: $n} => {m: [$n, $u]}": [
+        ({"unit": "g", "l": [{"k": 1, "n": 2}, {"n": 3}]}, {"unit": "g", "l": [{"k": 1, "m": [2, "g"]}, {"n": 3}]}),
+        ({"k": 1, "l": {"unit": "g", "k": 1, "n": 2}}, SAME),
+    ],
+    "within runs.*: code => key": [
+        (
+            {"runs": {"a.b": {"code": 1}, "$c": [{"code": 2}, 3], "d": 4}},
+            {"runs": {"a.b": {"key": 1}, "$c": [{"key": 2}, 3], "d": 4}},
+        ),
+        ({"runs": [{"7": {"code": 1}}]}, {"runs": [{"7": {"key": 1}}]}),
+        ({"runs": {"code": 1}}, SAME),
+        ({"runs": {}}, SAME),
+    ],
+    "within at_*: zip => code": [({"at_a": {"zip": 1}, "AT_b": {"zip": 2}}, {"at_a": {"code": 1}, "AT_b": {"zip": 2}})],
+    "each n: $n => toInt($n)": [
+        ({"n": ["2", "x", None, "2", ["1"], 1]}, {"n": [2, "x", None, 2, ["1"], 1]}),
+        ({"n": "2"}, SAME),
+        ({"n": [1]}, SAME),
+    ],
+    "each m.*: $n => toInt($n)": [({"m": {"a": ["1"], "b": "2"}}, {"m": {"a": [1], "b": "2"}})],
+    "each shas: [$s, $m] => {sha: $s, mail: $m}": [
+        ({"shas": [["a", "b"], ["a"], ["a", None]]}, {"shas": [{"sha": "a", "mail": "b"}, ["a"], ["a", None]]}),
+        ({"shas": ["a", "b"]}, SAME),
+    ],
+    'each c: {name: "old"} => []': [
+        ({"c": [{"name": "old", "w": 1}, {"name": "OLD"}, "old"]}, {"c": [{"name": "OLD"}, "old"]}),
+        ({"c": [{"name": "old"}]}, {"c": []}),
+        ({"c": {"name": "old"}}, SAME),
+    ],
+    "each c: {id: $i} => $i": [({"c": [{"id": 1}, {"id": 2, "w": 1}]}, {"c": [1, {"id": 2, "w": 1}]})],
+    "each c: {a: $i} => {b: $i}": [({"c": [{"a": 1, "w": 1}]}, {"c": [{"w": 1, "b": 1}]}), ({"c": {"a": 1}}, SAME)],
+    "each c: {a: _} => {}": [({"c": [{"a": 1}, 1]}, {"c": [{}, 1]})],
+    "each c: {} => {a: 1}": [({"c": [{}, 1, None, {"a": 2}]}, {"c": [{"a": 1}, 1, None, {"a": 2}]})],
+    "{shops: []} => {shops: {}}": [({"shops": []}, {"shops": {}}), ({"shops": [[]]}, SAME), ({"shops": None}, SAME)],
+    "{at: [$x, ?y]} => {x: $x, y: ?y}": [({"at": [1, [2]]}, {"x": 1, "y": [2]}), ({"at": [1, 2, 3]}, SAME)],
+    "{t: $t, t: {$lt: 5000}} => {t: multiply($t, 1000)}": [
+        ({"t": 5}, {"t": 5000}),
+        ({"t": 4}, SAME),
+        ({"t": 5000}, SAME),
+    ],
+    r'{p: $p, p: /^[^\/]/} => {p: concat("/", $p)}': [({"p": "a"}, {"p": "/a"}), ({"p": "/a"}, SAME)],
+    "{e: $e, e: /^a/} => {e: toLower($e)}": [({"e": "aB"}, {"e": "ab"})],
+    '{u: "kg", w: $n} => {u: "g", w: multiply($n, 1000)}\n{u: "mg", w: $n} => {u: "g", w: divide($n, 1000)}': [
+        ({"u": "kg", "w": 2}, {"u": "g", "w": 2000}),
+        ({"u": "mg", "w": 500}, {"u": "g", "w": 0.5}),
+    ],
+    "{v: 1, n: $n} => {v: 2, n: add($n, 1)}\n{v: 2, n: $n} => {v: 3, n: multiply($n, 10)}": [
+        ({"v": 1, "n": 1}, {"v": 3, "n": 20}),
+        ({"v": 2, "n": 1}, {"v": 3, "n": 10}),
+        ({"v": 3, "n": 1}, SAME),
+    ],
+    "when {v: 1}: {n: $n} => {n: add($n, 1)}\n{v: 1} => {v: 2}": [
+        ({"n": 1, "v": 1}, {"n": 2, "v": 2}),
+        ({"n": 1, "v": 2}, SAME),
+    ],
 }
 
 
@@ -95,6 +174,7 @@ def test_the_current_form(collection, text, collation):
     assert list(map(bson.encode, found)) == list(map(bson.encode, expected))
     moves = rules.moves_for("d.c")
     old = {number for number, (_, new) in enumerate(cases) if new is not SAME}
+    assert list(map(bson.encode, collection.aggregate(moves.stages * 2))) == list(map(bson.encode, expected))
     assert set(collection.distinct("_id", moves.not_current, collation=collation)) == old
     for number, document in enumerate(expected):
         for key in document.keys() - {"a.b"}:
@@ -150,7 +230,33 @@ def test_the_places_of_a_path():
         ("{a: toInt(1)} => {b: 1}", 1, "functions go in a head"),
         ("{a: $x} => {b: 1, b.c: 2}", 1, "sets b twice"),
         ("{a: _, a.b: _} => {}", 1, "takes both a and a.b"),
-        ("{a: [1]} => {}", 1, "cannot look into an array"),
+        ("{a: [{b: 1}]} => {}", 1, "keys inside an array"),
+        ("{} => {a: 1}\n{a: _} => {}", 2, "so remove the default"),
+        ('{n: $n, n: {$type: "number"}} => {n: multiply($n, 100)}', 1, "again on its own result"),
+        ("when {k: 1}: {n: $n} => {n: multiply($n, 100)}", 1, "again on its own result"),
+        ("when {n: $m}: {n: _} => {n: add($m, 1)}", 1, "again on its own result"),
+        ("when {v: 1}: {n: $n} => {n: add($n, 1)}\n{v: 1, w: 1} => {v: 2}", 1, "again on its own result"),
+        ("when {k: 1}: a => b\nkind => k", 2, "put this move before"),
+        ("when {k: {$exists: false}}: a => b\n{k: _} => {}", 2, "put this move before"),
+        ('when {k: {$ne: "x"}}: a => b\n{k: "x"} => {k: "y"}', 2, "put this move before"),
+        ('{u: "kg", w: $n} => {u: "g", w: add($n, 1)}\n{u: "t", w: $n} => {u: "kg", w: add($n, 1)}', 2, "before"),
+        ("each a: $n => add($n, 1)", 1, "again on its own result"),
+        ("each a: ?n => {b: ?n}", 1, "again on its own result"),
+        ("each a: [$x, $y] => [$y, $x]", 1, "again on its own result"),
+        ("each a: $s => toLower($s)\n{a: $s} => {a: [$s]}", 2, "put this move before"),
+        ("within a: b => c\neach a: $s => {b: $s}", 2, "put this move before"),
+        ("within a: {} => {c: 1}\neach a: $s => {b: $s}", 2, "put this move before"),
+        ("{a: []} => {}\neach a: null => []", 2, "put this move before"),
+        ("within m.*: b => c\nwithin m.x: a => b", 2, "put this move before"),
+        ("within m.**: a => b", 1, "every depth"),
+        ("within m.*$k: a => b", 1, "cannot bind a key"),
+        ("m.*.a => b", 1, "only after `within` or `each`"),
+        ("within a: within b: c => d", 1, "one `within`"),
+        ("when {}: a => b", 1, "tests nothing"),
+        ("when {k: 1}: a -> b", 1, "belongs to a move"),
+        ("when {k: $x}: {a: $x} => {b: $x}", 1, "occurs twice"),
+        ("{a: {$exists: false}} => {b: 1}", 1, "$exists: false is not allowed"),
+        ("each _id: $x => toInt($x)", 1, "cannot touch _id"),
         ("{a: 1} => {b: _}", 1, "something unknown"),
         ("a => {}", 1, "to drop a key"),
         ("{} => {}", 1, "does nothing"),
@@ -175,6 +281,14 @@ def test_a_move_that_cannot_be_used_is_refused_with_the_mend(text, line, words):
         '{d: $d} => {d: parseDate($d, "%d/%m/%Y")}\n{d: $d} => {d: toDate($d)}',
         "{tags: $t} => {tags: [$t]}\n{} => {tags: []}",
         "{e: $e} => {e: $e, key: toLower($e)}",
+        "{a: $s} => {a: [$s]}\neach a: $s => toLower($s)",
+        "each a: $s => toLower($s)\neach a: null => []\n{a: []} => {}",
+        'when {k: "x"}: a => b\nwhen {k: "y"}: b => a',
+        "when {n: $n}: {} => {text: $n}\n{n: $n} => {n: toInt($n)}",
+        "when {by: ?u}: {} => {lastBy: ?u}\nby => author",
+        "within m.x_*: b => c\nwithin m.y_*: a => b",
+        "when => each\nback.version => within\nwithin when: each => back\n{version: 3} => {v: 3}",
+        "a => version\n3 => back\n{each: 1} => {b: 1}",
         "[d.one]\nb => c\n[d.two]\na => b",
     ],
 )
