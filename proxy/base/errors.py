@@ -27,8 +27,10 @@ class Code(IntEnum):
     NoMatchingDocument = 47
     NamespaceExists = 48
     MaxTimeMSExpired = 50
+    NotSingleValueField = 54
     InvalidOptions = 72
     OperationFailed = 96
+    NotExactValueField = 111
     WriteConflict = 112
     CommandNotSupported = 115
     ExceededMemoryLimit = 146
@@ -94,7 +96,7 @@ class CommandError(Exception):
         reply = {"ok": 0.0, "errmsg": message, "code": self.code, "codeName": self.code_name}
         if self.labels:
             reply["errorLabels"] = list(self.labels)
-        return reply | {key: value for key, value in self._upstream_reply.items() if key not in reply}
+        return reply | {key: each for key, each in self._upstream_reply.items() if key not in (*reply, "errorLabels")}
 
 
 class UpstreamLost(CommandError):

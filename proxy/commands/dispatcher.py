@@ -15,7 +15,7 @@ from proxy.commands.moved import MovedReads, merge_into_current_forms
 from proxy.commands.reading import answer_read, as_plain, obstacle, refusal
 from proxy.commands.table import CURSOR_COMMANDS, READS, verbs
 from proxy.commands.verbs.query import Queries, query
-from proxy.commands.writing import warn_of_unreasoned_writes, ways_of
+from proxy.commands.writing import answer_write, warn_of_unreasoned_writes
 from proxy.cursors.registry import ID_MARK, Cursors
 from proxy.engine.executor import Executor
 from proxy.engine.fan_out import FanOut
@@ -34,8 +34,9 @@ from proxy.moving.reads import TwinReads
 from proxy.moving.sorting import SortedReads
 from proxy.moving.twin_client import NoFanOut, TwinProvider
 from proxy.server.exchange import Client, Reply, Request
-from proxy.writes.commands import WRITES, read_write
+from proxy.writes.commands import WRITES
 from proxy.writes.inference import WriteInference
+from proxy.writes.reading import WriteReads
 from proxy.writes.writer import Writer
 from rewriting import Rules
 from rewriting.base.errors import RewritingError
@@ -83,7 +84,9 @@ class Dispatcher:
             replace(settings, plan="direct"), twin_provider, threads, NoFanOut(pool, cursors)
         )
         self._moved = MovedReads(twin_reads, names, self._implied, settings.slow_ms)
-        self._writer = Writer(self._directory, WriteInference(twin_provider, twin_reads, threads))
+        self._writer = Writer(
+            self._directory, WriteReads(twin_reads), WriteInference(twin_provider, twin_reads, threads)
+        )
         self._verbs = verbs(self._rules, self.catalog, names, cursors, threads, self._queries, twin_reads)
         self._has_own_names = bool(names.virtual or settings.ontology)
         self._always_wanted = {
@@ -162,7 +165,8 @@ class Dispatcher:
             rules = book.rules.moving_only(self._implied.reasoning_names(operation.client))
             return await self._recorded(operation, request, INDEX_COMMANDS[request.name](operation, rules))
         if request.name in WRITES:
-            return await self._recorded(operation, request, self._write(operation, request, book.rules))
+            write = answer_write(self._writer, self._implied, operation, request, book.rules)
+            return await self._recorded(operation, request, write)
         flag = take_flag(operation.command)
         if unsupported is None:
             return await self._read(operation, request, book, command, flag)
@@ -205,11 +209,6 @@ class Dispatcher:
         if flag.removed:
             raw.require_exact(request.raw)
         return await as_plain(operation, flag)
-
-    async def _write(self, operation: Operation, request: Request, rules: Rules) -> Reply | None:
-        command = read_write(request, operation.command)
-        ways = command and ways_of(operation, rules, self._implied, command)
-        return await self._writer.write(operation, rules, command, ways) if command and ways else None
 
     async def _other(
         self, operation: Operation, request: Request, rules: Rules, command: Command, flag: Flag, unsupported: str

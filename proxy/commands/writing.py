@@ -2,16 +2,19 @@
 
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
 
 from proxy.base.errors import Code
 from proxy.base.metrics import traffic
 from proxy.base.settings import Settings
-from proxy.commands.flag import Flag, take_flag
+from proxy.commands.flag import WORD, Flag, take_flag
 from proxy.commands.implied import Implied
+from proxy.mongo import raw
 from proxy.mongo.operation import Operation
-from proxy.writes.commands import WriteCommand
+from proxy.server.exchange import Reply, Request
+from proxy.writes.commands import BULK, read_write, with_pauses
 from proxy.writes.statements import WriteStatement
-from proxy.writes.writer import Selects
+from proxy.writes.writer import Selects, Writer
 from rewriting import Rules
 from rewriting.base.globs import common_name
 from rewriting.language.syntax import in_scope
@@ -19,22 +22,36 @@ from rewriting.language.syntax import in_scope
 log = logging.getLogger(__name__)
 
 
-def ways_of(operation: Operation, rules: Rules, implied: Implied, command: WriteCommand) -> dict[int, Selects] | None:
-    """Takes the flags out of the statements. None if the command can be relayed as it came."""
+async def answer_write(
+    writer: Writer, implied: Implied, operation: Operation, request: Request, rules: Rules
+) -> Reply | None:
+    """None if the command can be relayed as it came."""
+    is_flagged, namespace = WORD.encode() in request.message, f"{operation.database}.{operation.command[request.name]}"
+    if not (
+        is_flagged or request.name == BULK or rules.moves_for(namespace) or rules.for_collection(namespace).inferable
+    ):
+        return None
+    if (command := await read_write(request, operation.command)) is None:
+        return None
     whole = take_flag(operation.fields("comment")).asked
-    ways, removed = {}, False
-    for statement in command.statements:
-        flag = take_flag(statement.fields)
+    statements, modes, removed = [], [], False
+    async for statement in with_pauses(command.statements):
+        flag = take_flag(statement.fields) if WORD.encode() in statement.encoded else Flag(None, False)
         if None not in (whole, flag.asked) and whole != flag.asked:
             raise Code.BadValue.error("the command both asks for reasoning and opts out of it")
-        removed |= flag.removed
-        ways[statement.index] = _way(
-            operation, rules, implied, statement, flag if whole is None else Flag(whole, False)
-        )
-    return ways if removed or any(way is not Selects.AS_WRITTEN for way in ways.values()) else None
+        if flag.removed:
+            raw.require_exact(
+                next(each.payload for each in raw.elements(statement.encoded) if each.key == statement.filter_field)
+            )
+            statement, removed = replace(statement, encoded=statement.selecting(statement.filter)), True
+        statements.append(statement)
+        modes.append(_mode(operation, rules, implied, statement, flag if whole is None else Flag(whole, False)))
+    if not removed and all(mode is Selects.AS_WRITTEN for mode in modes):
+        return None
+    return await writer.write(operation, rules, replace(command, statements=statements), modes)
 
 
-def _way(operation: Operation, rules: Rules, implied: Implied, statement: WriteStatement, flag: Flag) -> Selects:
+def _mode(operation: Operation, rules: Rules, implied: Implied, statement: WriteStatement, flag: Flag) -> Selects:
     namespace = statement.namespace
     if statement.kind == "insert" or flag.asked is False:
         return Selects.AS_WRITTEN

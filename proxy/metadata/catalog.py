@@ -46,9 +46,10 @@ class CollectionCatalog:
         self._pool = pool
         self._names = names
         self._entries: Cache[str, _Entry] = Cache(_REMEMBERED_NAMES)
+        self._options: Cache[str, tuple[float, Mapping[str, Any]]] = Cache(_REMEMBERED_NAMES)
 
     def forget(self) -> None:
-        self._entries = Cache(_REMEMBERED_NAMES)
+        self._entries, self._options = Cache(_REMEMBERED_NAMES), Cache(_REMEMBERED_NAMES)
 
     def is_sharded(self, operation: Operation) -> bool:
         return self._pool.is_router(operation.client.address)
@@ -75,6 +76,24 @@ class CollectionCatalog:
             # Even an empty view is one, and a view's own stages may join collections with moves.
             return replace(stored, view=stages or [{"$match": {}}], collation=collation)
         return stored if moves else None
+
+    async def options(self, operation: Operation, name: str) -> Mapping[str, Any]:
+        """A collection's `capped`, `timeseries` and `collation`. If nobody may list them, the worst is assumed."""
+        namespace, now = f"{operation.database}.{name}", time.monotonic()
+        if (known := self._options.get(namespace)) and now - known[0] < _REMEMBERED_SECONDS:
+            return known[1]
+        listing = {"listCollections": 1, "filter": {"name": name}}
+        try:
+            reply = await operation.ask(listing)
+        except CommandError as error:
+            if error.code != Code.Unauthorized:
+                raise
+            try:
+                reply = await self._pool.run(operation.client.address, operation.database, listing)
+            except CommandError:
+                return self._options.put(namespace, (now, {"capped": True, "collation": {}}))[1]
+        listed = reply["cursor"]["firstBatch"]
+        return self._options.put(namespace, (now, listed[0]["options"]))[1] if listed else {}
 
     async def refuse_moved_shard_keys(self, rules: Rules) -> None:
         """Raises `RuleError`. What cannot be learnt now is refused when the collection is first used."""

@@ -3,7 +3,7 @@
 - One request is in progress at a time, so replies keep the order of their requests. MongoDB does the same.
 - No request is begun while either side is behind with its reading, so a slow peer cannot make the proxy grow.
 - When either connection ends, so does the other: a login, a transaction or half a reply cannot be carried over.
-- Requests that expect no reply are still delivered after their client has gone.
+- Requests that expect no reply are still delivered after their client has gone, and a write that has begun is finished.
 """
 
 import asyncio
@@ -20,18 +20,19 @@ from proxy.base.errors import Code, CommandError, UpstreamLost
 from proxy.base.metrics import traffic
 from proxy.server import handshake
 from proxy.server.answering import INLINE_BYTES, answer, failure
-from proxy.server.link import Link
+from proxy.server.link import Link, checked_message
 from proxy.server.listener import Listener
 from proxy.server.refusal import Refusal
 from proxy.server.upstream import Host, keep_alive
 from proxy.wire import compression, op_msg
-from proxy.wire.frames import OP_COMPRESSED, OP_MSG, MalformedMessage, MessageTooLarge, next_id, opcode_of, take_message
+from proxy.wire.frames import OP_COMPRESSED, OP_MSG, MalformedMessage, MessageTooLarge, opcode_of, take_message
 from proxy.wire.op_msg import EXHAUST_ALLOWED, MORE_TO_COME, RawSequences, ordinary_command
 from proxy.wire.request import Request, command_name
 
 log = logging.getLogger(__name__)
 
 _SERVER_COMMANDS = handshake.HELLOS | handshake.LOGINS
+_WRITES = frozenset({"insert", "update", "delete", "findAndModify", "findandmodify", "bulkWrite"})
 _READ_AHEAD_BYTES = 64 * 1024
 """Reading goes on during a request, up to this much, because that is how a vanished client is noticed."""
 
@@ -67,7 +68,7 @@ class Connection(asyncio.Protocol):
         self, command: Mapping[str, Any] | bytes, sequences: RawSequences | None = None
     ) -> Awaitable[RawBSONDocument]:
         body = command if isinstance(command, bytes) else bson.encode(command)
-        return self._link.ask(op_msg.encode(body, next_id(), sequences=sequences))
+        return self._link.ask(checked_message(body, sequences))
 
     async def forward(self, request: Request) -> RawBSONDocument:
         message = request.message if request.legacy else op_msg.expecting_one_reply(request.message)
@@ -201,7 +202,7 @@ class Connection(asyncio.Protocol):
             self._relay_login(Request(message))
         elif self._wants(self, name, message):
             request = Request(message)
-            self._client_awaits = not request.more_to_come
+            self._client_awaits = not (request.more_to_come or name in _WRITES)
             self._begin(self._handle(request, original))
         else:
             self._relay(message, original)

@@ -52,7 +52,7 @@ class Handler(Protocol):
     async def handle(self, client: Client, request: Request) -> Reply | None:
         """The reply, or None to relay the original bytes after all.
 
-        A `CommandError` becomes an error reply. The call is cancelled if the client vanishes while it awaits a reply.
+        A `CommandError` becomes an error reply. Unless it is a write, the call is cancelled if the client vanishes.
         """
 
     async def start(self) -> None:

@@ -5,6 +5,7 @@ piece as it arrives: only its first twenty bytes are read, and it is never held 
 """
 
 import asyncio
+import itertools
 import logging
 import struct
 from collections import deque
@@ -13,10 +14,11 @@ from typing import Protocol, cast
 
 from bson.raw_bson import RawBSONDocument
 
-from proxy.base.errors import UpstreamLost
-from proxy.wire.frames import OP_MSG, MalformedMessage
-from proxy.wire.op_msg import MORE_TO_COME
-from proxy.wire.request import RAW, reply_body
+from proxy.base.errors import Code, CommandError, UpstreamLost
+from proxy.wire import op_msg
+from proxy.wire.frames import OP_MSG, MalformedMessage, next_id
+from proxy.wire.op_msg import MORE_TO_COME, RawSequences
+from proxy.wire.request import RAW, command_name, reply_body
 
 log = logging.getLogger(__name__)
 
@@ -24,8 +26,32 @@ _OUTLINE = struct.Struct("<i8xiI")
 """Length, opcode and flags."""
 _OUTLINE_BYTES = _OUTLINE.size
 
+_MAX_DOCUMENT_BYTES = 16 * 2**20 + 16 * 2**10
+_MAX_MESSAGE_BYTES = 48_000_000
+
 Edit = Callable[[bytes], bytes]
 Answer = asyncio.Future[RawBSONDocument]
+
+
+def checked_message(body: bytes, sequences: RawSequences | None) -> bytes:
+    """A command of the proxy's making. MongoDB would close the connection on one that is too large."""
+    message = op_msg.encode(body, next_id(), sequences=sequences)
+    if len(message) > _MAX_DOCUMENT_BYTES:
+        largest = max(map(len, [body, *itertools.chain(*(sequences or {}).values())]))
+        if largest > _MAX_DOCUMENT_BYTES or len(message) > _MAX_MESSAGE_BYTES:
+            size, limit = (
+                (largest, _MAX_DOCUMENT_BYTES) if largest > _MAX_DOCUMENT_BYTES else (len(message), _MAX_MESSAGE_BYTES)
+            )
+            raise too_large(command_name(message), size, limit)
+    return message
+
+
+def too_large(command: str, size: int, limit: int) -> CommandError:
+    log.warning("a rewritten command is too large to send", extra={"command": command, "bytes": size})
+    return Code.BSONObjectTooLarge.error(
+        f"rewritten for its rules and moves, this {command} takes {size:,} bytes, and MongoDB accepts {limit:,}: "
+        "a condition is repeated for each place of its key, so send a long list in several parts"
+    )
 
 
 class LinkOwner(Protocol):

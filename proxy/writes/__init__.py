@@ -1,5 +1,7 @@
 """Writes that select by the current form, or by `->` rules.
 
-An update is two steps: a selected document is made current, then the client's own statement is sent with a guard that
-the document still is. Only the second changes what the twin holds, so the proxy may die between them.
+All that precedes the client's statement is safe to repeat: a read of the documents that it selects, and a write that
+makes them current. The statement then goes to MongoDB in the client's own command, with only its filter changed. It has
+a guard, so that it never changes a document in an old form, and whenever a guard turns one away, the proxy can tell
+which.
 """

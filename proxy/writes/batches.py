@@ -1,63 +1,147 @@
-"""Many updates by `_id` in two commands, rather than in one or more each.
-
-A batch's count does not say which statement a guard turned away. So this is for retryable writes only: there each can
-be sent again by itself, and MongoDB answers from its record for those that it has applied.
-"""
+"""Many statements on one document each, in few commands."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from typing import Final
+from typing import Any, Final
 
-from bson import Int64, ObjectId
-
-from proxy.mongo import raw
-from proxy.mongo.operation import Operation
+from proxy.writes import guards
+from proxy.writes.commands import with_pauses
+from proxy.writes.queues import Queues
+from proxy.writes.selection import PLAIN_TYPES, WriteSelection, chunks, plain_value
+from proxy.writes.single import write_one
 from proxy.writes.statements import WriteFailed, WriteOutcome, WriteStatement
-from proxy.writes.steps import WriteSteps
-from rewriting.moves.conditions import Filter, none
+from proxy.writes.steps import Rewritten
+from rewriting.language.move_syntax import overlap
+from rewriting.moves.conditions import Filter, every
 from rewriting.moves.move_set import MoveSet
 
-_MOST_BYTES: Final = 12 * 2**20
-_MOST_STATEMENTS: Final = 1000
-_PLAIN: Final = frozenset({"q", "u", "c", "multi", "upsert", "arrayFilters"})
+MOST_STATEMENTS: Final = 1000
+_FEWEST_STATEMENTS: Final = 16
+_MATCHES_READ_FOR_EACH: Final = 4
 
 
-def batch_at(statements: Sequence[WriteStatement], start: int) -> Sequence[WriteStatement]:
-    """The statements from `start` on that each name a document of their own."""
-    ids, size = set(), 0
-    for statement in statements[start : start + _MOST_STATEMENTS]:
-        id = statement.filter.get("_id") if len(statement.filter) == 1 else None
-        size += len(statement.encoded)
-        is_plain = _PLAIN.issuperset(statement.names) and not (statement.is_many or statement.is_positional)
-        if not is_plain or type(id) not in (ObjectId, int, Int64, str) or id in ids or size > _MOST_BYTES:
+async def send_guarded(
+    batch: Sequence[tuple[WriteSelection, Rewritten]], queues: Queues, *, ordered: bool, last: bool = True
+) -> list[WriteOutcome]:
+    """An outcome for each statement that ran. One whose guard fails is written by itself, in its turn."""
+    steps, outcomes, most = batch[0][0].steps, list[WriteOutcome](), MOST_STATEMENTS
+    while rest := batch[len(outcomes) : len(outcomes) + most]:
+        chunk = next(chunks(rest, most, lambda each: len(each[1].encoded)))
+        is_last = last and len(outcomes) + len(chunk) == len(batch)
+        sent = await steps.send([rewritten for _, rewritten in chunk], ordered=ordered, last=is_last)
+        for (selection, _), outcome in zip(chunk, sent, strict=False):
+            collided = selection.is_upsert and guards.failed_to_insert(outcome.error)
+            if (collided or guards.asks_for_retry(outcome.error)) and not steps.in_transaction:
+                try:
+                    outcome = outcome.plus(await write_one(selection, queues))
+                except WriteFailed as failure:
+                    outcome = outcome._replace(error=failure.error)
+            outcomes.append(outcome)
+        if ordered and outcomes[-1].error:
             break
-        ids.add(id)
-    return statements[start : start + len(ids)]
+        most = min(max(2 * len(sent), _FEWEST_STATEMENTS), MOST_STATEMENTS)  # What follows an error is sent again.
+    return outcomes
+
+
+def independent(statements: Sequence[WriteStatement], moves: MoveSet) -> Sequence[WriteStatement]:
+    """The first statements that update by equal keys and different values, and cannot change each other's matches.
+
+    `{email: "a"}` and `{email: "b"}` are such filters, unless an update sets `email` to something else.
+    """
+    paths = tuple(statements[0].filter)
+    keys = ("_id",) if "_id" in paths else paths
+    if not paths or any(path.startswith("$") for path in paths) or any(_is_moved_on(key, moves) for key in keys):
+        return ()
+    tops = {key.partition(".")[0] for key in keys}
+    related = tops.union(*(group.keys for group in moves.groups_of(tops)))
+    seen: set[tuple[Any, ...]] = set()
+    for statement in statements:
+        filter, is_plain = statement.filter, statement.fields.keys().isdisjoint({"hint", "sort", "collation"})
+        if statement.kind != "update" or statement.is_many or statement.is_positional or not is_plain:
+            break
+        if tuple(filter) != paths or not PLAIN_TYPES.issuperset(map(type, filter.values())):
+            break
+        if (values := tuple(map(filter.get, keys))) in seen:
+            break
+        if "_id" not in paths and not _keeps(statement, related):
+            break
+        seen.add(values)
+    return statements[: len(seen)]
+
+
+def _is_moved_on(path: str, moves: MoveSet) -> bool:
+    """Whether an upsert could store a value there that a move turns into another statement's, as `toLower` does."""
+    keys = tuple(path.split("."))
+    return any(overlap(keys, move.within + taken.path) for move in moves.near(keys) for taken in move.body)
+
+
+def _keeps(statement: WriteStatement, keys: set[str]) -> bool:
+    """Whether it leaves these top-level keys alone, but for setting what its filter already asks for."""
+    change, filter = statement.change, statement.filter
+    if not isinstance(change, Mapping) or (statement.is_replacement and not filter.keys() <= change.keys()):
+        return False
+    for operator, operands in {"$set": change}.items() if statement.is_replacement else change.items():
+        if operator == "$rename" or not isinstance(operands, Mapping):
+            return False
+        for path, value in operands.items():
+            is_same = operator in ("$set", "$setOnInsert") and type(value) in PLAIN_TYPES and filter.get(path) == value
+            if path.partition(".")[0] in keys and not is_same:
+                return False
+    return True
 
 
 async def update_together(
-    steps: WriteSteps, batch: Sequence[WriteStatement], moves: MoveSet, *, ordered: bool
+    selections: Sequence[WriteSelection], queues: Queues, *, ordered: bool
 ) -> list[WriteOutcome] | None:
-    """None unless each statement found its document. The first outcome has the counts of all."""
-    guard = moves.plainly_current
-    old = {"_id": {"$in": [each.filter["_id"] for each in batch]}} | none([guard])
-    # A statement that waited for its document could fail after later ones, which an ordered write must not have run.
-    if ordered and await _has_any(steps, batch[0], old):
+    """For `independent` statements: one read, one write that makes documents current, and the client's command.
+
+    None if the read does not tell which document is whose, or if one cannot be made current.
+    """
+    first = selections[0]
+    steps, paths = first.steps, list(first.filter)
+    if "collation" in first.target.options and any(str in map(type, each.filter.values()) for each in selections):
         return None
-    with suppress(WriteFailed):
-        if not ordered:
-            await steps.aside(batch[0], "update", {"q": old, "u": moves.encoded, "multi": True})
-        encoded = [each.selecting(each.filter | guard, upsert=each.is_upsert) for each in batch]
-        total = await steps.own(batch[0], *encoded)
-        if total.n == len(batch):
-            upserted: Mapping[int, Mapping[str, object]] = {
-                each["index"]: each for each in raw.wrap(total.reply).get("upserted", ())
-            }
-            outcomes = [WriteOutcome(1, 0, upserted.get(number)) for number in range(len(batch))]
-            return [outcomes[0]._replace(modified=total.modified), *outcomes[1:]]
-    return None
+    # An upsert takes no `$expr`, and without one this guard would turn away most documents.
+    if any(each.is_upsert and "$expr" in each.touched.surely_current for each in selections):
+        return None
+    wanted = {path: {"$in": list({each.filter[path]: None for each in selections})} for path in paths}
+    limit = _MATCHES_READ_FOR_EACH * len(selections)
+    try:
+        found = await first.read(wanted, paths, limit)
+        owners = {tuple(plain_value(each, path) for path in paths): each["_id"] for each in found}
+        if len(found) == limit or len(owners) < len(found) or any(None in values for values in owners):
+            return None
+        keys = [tuple(each.filter.values()) for each in selections]
+        if ids := [owners[key] for key in keys if key in owners]:
+            await first.make_current(ids)
+    except WriteFailed:
+        if steps.in_transaction:
+            raise
+        return None
+    batch = [
+        (selection, _on_found(selection, owners[key]) if key in owners else _on_any(selection))
+        async for selection, key in with_pauses(zip(selections, keys, strict=True))
+    ]
+    return await send_guarded(batch, queues, ordered=ordered)
 
 
-async def _has_any(steps: WriteSteps, statement: WriteStatement, filter: Filter) -> bool:
-    operation = Operation(steps, {statement.kind: 1, **steps.reader(statement.database)})
-    return bool((await operation.read({"count": statement.collection, "query": filter, "limit": 1}))["n"])
+def _on_found(selection: WriteSelection, id: Any) -> Rewritten:
+    if selection.steps.in_transaction:
+        return selection.rewritten(every([selection.among([id]), selection.filter]), hint=guards.BY_ID)
+    if selection.is_upsert:
+        filter = guards.never_inserting(id, every([selection.filter, selection.touched.plainly_current]))
+        return selection.rewritten(filter, upsert=True, hint=guards.BY_ID)
+    return on_document(selection, id, selection.filter, selection.touched)
+
+
+def on_document(selection: WriteSelection, id: Any, filter: Filter, moves: MoveSet) -> Rewritten:
+    """The statement for one document. It fails if the document exists, and is not current or no longer matches."""
+    routing = selection.unmoved if selection.steps.sharded and not selection.statement.is_many else {}
+    checked = guards.or_fail(every([filter, moves.surely_current]))
+    return selection.rewritten(every([selection.among([id]), routing, checked]), hint=guards.BY_ID)
+
+
+def _on_any(selection: WriteSelection) -> Rewritten:
+    """Nothing matched at the time of the read. A current document that has come since may be written."""
+    if selection.is_upsert:
+        return selection.upsert(selection.touched.plainly_current)
+    return selection.rewritten(every([selection.filter, selection.touched.surely_current]))

@@ -1,8 +1,9 @@
-"""The four write commands, taken apart into statements, and their replies put together again."""
+"""The four write commands: their statements, and the one reply that stands for all that were sent."""
 
-from collections.abc import Mapping, Sequence
+import asyncio
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Final
+from typing import Any, Final, TypeVar
 
 from bson import Int64
 
@@ -10,103 +11,157 @@ from proxy.base.errors import CommandError
 from proxy.mongo import raw
 from proxy.mongo.operation import SESSION_FIELDS, Command
 from proxy.server.exchange import Request
-from proxy.writes.statements import MODIFY, SEQUENCES, WriteFailed, WriteOutcome, WriteStatement
-from proxy.writes.steps import SHARED_OPTIONS
+from proxy.writes.statements import MODIFY, WriteOutcome, WriteStatement
 
 BULK: Final = "bulkWrite"
 WRITES: Final = {"update": "update", "delete": "delete", MODIFY: MODIFY, "findandmodify": MODIFY, BULK: BULK}
+SEQUENCES: Final = {"update": "updates", "delete": "deletes", BULK: "ops"}
 
+_MAX_STATEMENTS: Final = 100_000
+_STATEMENTS_BETWEEN_PAUSES: Final = 200
+_FILTERS: Final = {"update": "q", "delete": "q", MODIFY: "query", BULK: "filter"}
 _COMMON: Final = frozenset(
-    {*SESSION_FIELDS, *SHARED_OPTIONS, "startTransaction", "readConcern", "writeConcern", "maxTimeMS"}
+    {*SESSION_FIELDS, "startTransaction", "readConcern", "writeConcern", "maxTimeMS", "stmtId", "let", "comment"}
+    | {"bypassDocumentValidation", "bypassEmptyTsReplacement", "collectionUUID"}
 )
-_OPTIONS: Final = {
-    "update": {"updates", "ordered"},
-    "delete": {"deletes", "ordered"},
-    BULK: {"ops", "nsInfo", "ordered", "errorsOnly", "cursor"},
-}
-_IN_A_BULK: Final = {b"filter": b"q", b"updateMods": b"u", b"constants": b"c"}
+_OF_A_BATCH: Final = frozenset({*SEQUENCES.values(), "ordered", "stmtIds", "nsInfo", "errorsOnly", "cursor"})
+_OF_A_STATEMENT: Final = frozenset(
+    {*_FILTERS.values(), "insert", "document", "delete", "limit", "remove", "multi", "upsert", "new", "fields"}
+    | {"update", "u", "updateMods", "c", "constants", "arrayFilters", "hint", "sort", "collation"}
+)
 _COUNTS: Final = {"insert": "nInserted", "update": "nMatched", "delete": "nDeleted"}
 
-Result = WriteOutcome | WriteFailed
+T = TypeVar("T")
+
+
+async def with_pauses(items: Iterable[T]) -> AsyncIterator[T]:
+    """Lets other clients be served during a loop over a large bulk."""
+    for count, item in enumerate(items, 1):
+        yield item
+        if not count % _STATEMENTS_BETWEEN_PAUSES:
+            await asyncio.sleep(0)
 
 
 @dataclass(frozen=True)
 class WriteCommand:
     kind: str
     body: Command
+    envelope: Sequence[raw.Element]
+    """The encoded body without its statements."""
+    namespaces: Sequence[bytes]
+    """The `nsInfo` of a `bulkWrite`."""
     statements: Sequence[WriteStatement]
 
     @property
     def is_ordered(self) -> bool:
         return bool(self.body.get("ordered", True))
 
-    @property
-    def unknown_option(self) -> str | None:
-        known = _COMMON | _OPTIONS.get(self.kind, self.body.keys())
-        found = [
-            *(name for name in list(self.body)[1:] if name not in known),
-            *(each.unknown_field for each in self.statements),
-        ]
-        return next(filter(None, found), None)
+    async def unknown_option(self) -> str | None:
+        """An option that might change what a statement selects, such as `encryptionInformation`."""
+        unknown = {each.key for each in self.envelope[1:]} - _COMMON - _OF_A_BATCH
+        unknown |= {key for each in self.namespaces for key in raw.decode(each)} - {"ns", "collectionUUID"}
+        async for statement in with_pauses(self.statements):
+            unknown |= statement.fields.keys() - _OF_A_STATEMENT
+        return min(unknown, default=None)
 
-    def reply(self, results: Sequence[Result], closing: Command) -> bytes | Command:
-        """`results` are those of the first statements. `closing` has what every reply ends with."""
+    def statement_id(self, statement: WriteStatement) -> Any:
+        ids, first = self.body.get("stmtIds"), self.body.get("stmtId", 0)
+        return first + statement.index if ids is None else ids[statement.index]
+
+    async def reply(self, outcomes: Sequence[WriteOutcome], closing: Command) -> bytes | Command:
+        """`outcomes` are those of the first statements. `closing` has what every reply ends with."""
         if self.kind == BULK:
-            return self._bulk_reply(results) | closing
+            return await self._bulk_reply(outcomes) | closing
         if self.kind == MODIFY:
-            if isinstance(result := results[0], WriteFailed):
-                raise CommandError.from_reply(result.error)
-            return result.reply
-        done = {index: each for index, each in enumerate(results) if isinstance(each, WriteOutcome)}
-        reply: Command = {"n": sum(each.n for each in done.values())}
-        if upserted := [{"index": index, "_id": each.upserted["_id"]} for index, each in done.items() if each.upserted]:
-            reply["upserted"] = upserted
-        if errors := [
-            {"index": index, **each.error} for index, each in enumerate(results) if isinstance(each, WriteFailed)
+            if error := outcomes[0].error:
+                raise CommandError.from_reply({**closing, **error})
+            result = (bytes(each) for each in raw.elements(outcomes[0].reply) if each.key not in closing)
+            return raw.enclose(*result, raw.encoded_fields(closing))
+        reply: Command = {"n": sum(each.n for each in outcomes)}
+        if upserted := [
+            {"index": at, "_id": each.upserted["_id"]} for at, each in enumerate(outcomes) if each.upserted
         ]:
+            reply["upserted"] = upserted
+        if errors := [{"index": at, **each.error} for at, each in enumerate(outcomes) if each.error]:
             reply["writeErrors"] = errors
         if self.kind == "update":
-            reply["nModified"] = sum(each.modified for each in done.values())
+            reply["nModified"] = sum(each.modified for each in outcomes)
         return reply | closing
 
-    def _bulk_reply(self, results: Sequence[Result]) -> Command:
+    async def _bulk_reply(self, outcomes: Sequence[WriteOutcome]) -> Command:
         counts = dict.fromkeys(("nErrors", "nInserted", "nMatched", "nModified", "nUpserted", "nDeleted"), 0)
         items: list[Command] = []
-        for statement, result in zip(self.statements, results, strict=False):
-            modified = {"nModified": getattr(result, "modified", 0)} if statement.kind == "update" else {}
-            if isinstance(result, WriteFailed):
-                counts["nErrors"] += 1
-                items.append({"ok": 0.0, "idx": statement.index, **result.error, "n": 0, **modified})
-                continue
-            counts["nUpserted" if result.upserted else _COUNTS[statement.kind]] += result.n
-            counts["nModified"] += result.modified
-            if not self.body.get("errorsOnly"):
-                upserted = {"upserted": {"_id": result.upserted["_id"]}} if result.upserted else {}
-                items.append({"ok": 1.0, "idx": statement.index, "n": result.n, **modified, **upserted})
+        async for statement, outcome in with_pauses(zip(self.statements, outcomes, strict=False)):
+            item = {"idx": statement.index, **(outcome.error or {}), "n": outcome.n}
+            item |= {"nModified": outcome.modified} if statement.kind == "update" else {}
+            item |= {"upserted": {"_id": outcome.upserted["_id"]}} if outcome.upserted else {}
+            counts["nErrors"] += bool(outcome.error)
+            counts["nUpserted" if outcome.upserted else _COUNTS[statement.kind]] += outcome.n
+            counts["nModified"] += outcome.modified
+            if outcome.error or not self.body.get("errorsOnly"):
+                items.append({"ok": float(not outcome.error), **item})
         return {"cursor": {"id": Int64(0), "firstBatch": items, "ns": "admin.$cmd.bulkWrite"}, **counts}
 
 
-def read_write(request: Request, body: Command) -> WriteCommand | None:
+def outcomes_in(reply: Mapping[str, Any], count: int, *, ordered: bool) -> list[WriteOutcome]:
+    """For each statement that an `update` or `delete` ran. The first has the counts of all."""
+    errors = {each["index"]: _without(each, "index") for each in reply.get("writeErrors", ())}
+    upserted = {each["index"]: each for each in reply.get("upserted", ())}
+    ran = min(errors) + 1 if ordered and errors else count
+    first, *others = (WriteOutcome(0, 0, upserted.get(at), errors.get(at)) for at in range(ran))
+    return [first._replace(n=reply["n"], modified=reply.get("nModified", 0)), *others]
+
+
+def outcome_of(item: Mapping[str, Any]) -> WriteOutcome:
+    """From one result of a `bulkWrite`."""
+    error = None if item["ok"] else _without(item, "ok", "idx", "n", "nModified")
+    return WriteOutcome(item.get("n", 0), item.get("nModified", 0), item.get("upserted"), error)
+
+
+def _without(document: Mapping[str, Any], *keys: str) -> Command:
+    return {key: value for key, value in document.items() if key not in keys}
+
+
+async def read_write(request: Request, body: Command) -> WriteCommand | None:
     """None if it is so malformed that MongoDB is sure to refuse it."""
-    kind, database, collection = WRITES[request.name], body["$db"], body[request.name]
-    if kind == BULK:
-        names = [raw.decode(each).get("ns") for each in _documents(request, "nsInfo")]
-        found = [_of_a_bulk(index, each, names) for index, each in enumerate(_documents(request, "ops"))]
-        statements = [each for each in found if each is not None and each.is_well_formed]
-        return (
-            WriteCommand(kind, body, statements) if database == "admin" and 0 < len(found) == len(statements) else None
-        )
-    if not isinstance(collection, str):
-        return None
+    kind, (name, *options) = WRITES[request.name], raw.elements(request.raw)
+    namespaces = _documents(request, "nsInfo") if kind == BULK else []
     if kind == MODIFY:
-        own = (each for each in raw.elements(request.raw) if each.key not in _COMMON and each.key != request.name)
-        encoded = [raw.enclose(*map(bytes, own))]
+        encoded = [raw.enclose(*(bytes(each) for each in options if each.key not in _COMMON))]
+        options = [each for each in options if each.key in _COMMON]
     else:
         encoded = _documents(request, SEQUENCES[kind])
-    statements = [WriteStatement.of(kind, database, collection, index, each) for index, each in enumerate(encoded)]
-    return (
-        WriteCommand(kind, body, statements) if statements and all(each.is_well_formed for each in statements) else None
-    )
+        options = [each for each in options if each.key not in (SEQUENCES[kind], *(["nsInfo"] if namespaces else ()))]
+    ids = body.get("stmtIds", encoded)
+    is_numbered = isinstance(ids, list) and len(ids) == len(encoded) and isinstance(body.get("stmtId", 0), int)
+    is_addressed = body["$db"] == "admin" if kind == BULK else isinstance(body[request.name], str)
+    if not (is_addressed and is_numbered and 0 < len(encoded) <= _MAX_STATEMENTS):
+        return None
+    names = [raw.decode(each).get("ns") for each in namespaces]
+    statements, own_kind, namespace = [], kind, f"{body['$db']}.{body[request.name]}"
+    async for index, each in with_pauses(enumerate(encoded)):
+        fields = raw.decode(each)
+        if kind == BULK:
+            own_kind, number = next(iter(fields.items()), ("", None))
+            if not (own_kind in _COUNTS and isinstance(number, int | float) and number in range(len(names))):
+                return None
+            namespace = str(names[int(number)])
+        statements.append(WriteStatement(own_kind, namespace, index, each, fields, _FILTERS[kind]))
+        if not _is_well_formed(statements[-1]):
+            return None
+    return WriteCommand(kind, body, [name, *options], namespaces, statements)
+
+
+def _is_well_formed(statement: WriteStatement) -> bool:
+    fields = statement.fields
+    if statement.kind in ("update", "delete") and statement.filter_field not in fields:
+        return False
+    if not isinstance(fields.get("upsert", False), bool | int | float):
+        return False
+    for name in (statement.filter_field, "sort", "collation", "fields"):
+        if name in fields and not isinstance(fields[name], dict):
+            return False
+    return isinstance(fields.get("hint", ""), str | dict) and not (statement.removes and statement.is_upsert)
 
 
 def _documents(request: Request, name: str) -> list[bytes]:
@@ -115,22 +170,3 @@ def _documents(request: Request, name: str) -> list[bytes]:
     arrays = (each for each in raw.elements(request.raw) if each.key == name and each.kind == raw.ARRAY)
     items = [item for array in arrays for item in raw.elements(array.payload)]
     return [item.payload for item in items] if all(item.kind == raw.DOCUMENT for item in items) else []
-
-
-def _of_a_bulk(index: int, encoded: bytes, names: Sequence[Any]) -> WriteStatement | None:
-    first, *elements = [*raw.elements(encoded)] or [raw.Element(raw.DOCUMENT, b"", b"")]
-    number = first.value if first.key in SEQUENCES else None
-    if not (isinstance(number, int) and 0 <= number < len(names) and isinstance(names[number], str)):
-        return None
-    database, _, collection = names[number].partition(".")
-    by_name: Mapping[bytes, raw.Element] = {each.name: each for each in elements}
-    if first.key == "insert":
-        if list(by_name) != [b"document"] or elements[0].kind != raw.DOCUMENT:
-            return None
-        return WriteStatement.of("insert", database, collection, index, elements[0].payload)
-    fields = [bytes(each._replace(name=_IN_A_BULK.get(each.name, each.name))) for each in elements]
-    if first.key == "delete":
-        many = b"multi" in by_name and by_name[b"multi"].value
-        fields = [each for each, element in zip(fields, elements, strict=True) if element.name != b"multi"]
-        fields.append(raw.encoded_fields({"limit": 0 if many else 1}))
-    return WriteStatement.of(first.key, database, collection, index, raw.enclose(*fields))

@@ -1,81 +1,129 @@
 """Deletes. A document is removed as it is stored, since making it current first could break a unique index."""
 
-from typing import Final
+from collections.abc import Sequence
+from typing import Any, Final
 
+from proxy.base.errors import Code, CommandError
 from proxy.mongo import raw
-from proxy.mongo.operation import Operation, document_at, fields_of
-from proxy.mongo.replies import Page
-from proxy.writes.selection import WriteSelection
-from proxy.writes.statements import MODIFY, WriteOutcome
-from proxy.writes.updating import MAX_ATTEMPTS, too_contended
-from rewriting.moves.conditions import every
+from proxy.mongo.operation import document_at
+from proxy.writes import guards
+from proxy.writes.batches import MOST_STATEMENTS
+from proxy.writes.many import MOST_IDS
+from proxy.writes.queues import Queues
+from proxy.writes.selection import RANDOM, WriteSelection, chunks
+from proxy.writes.single import MAX_ATTEMPTS, NotMadeCurrent, takes_any_match, too_contended, write_one
+from proxy.writes.statements import WriteFailed, WriteOutcome
+from proxy.writes.stored_copies import from_copies, matching_copies
+from rewriting.moves.conditions import Filter, every
+from rewriting.moves.move_set import Stage
 from rewriting.results.find import find_as_stages
 
-_BATCH_BYTES: Final = 8 * 2**20
-_BATCH_SIZE: Final = 1000
+_MOST_HELD: Final = 100_000
+"""With more matches, MongoDB is left to delete those that it can find, before the ids of the rest are read."""
 
 
-async def delete(selection: WriteSelection) -> WriteOutcome:
-    statement, moves = selection.statement, selection.stored.moves
-    if statement.kind == MODIFY and (moves or statement.is_upsert):
-        return await _find_and_remove(selection)
-    if selection.exact is not None:
-        return await selection.send(selection.exact, hint=selection.hint)
-    total = await selection.send(every([selection.filter, moves.surely_current]), hint=selection.hint)
-    if statement.is_many:
-        return total.plus(await _old_ones(selection))
-    return total if total.n else await _one(selection) or total
-
-
-async def _one(selection: WriteSelection) -> WriteOutcome | None:
+async def delete_one(selection: WriteSelection) -> WriteOutcome:
+    missed = None
+    if takes_any_match(selection):
+        missed = await selection.send(selection.rewritten(_as_stored(selection), hint=selection.hint))
+    elif selection.steps.sharded and selection.steps.is_retryable:
+        missed = await selection.send_to_none()
+    if missed and missed.n:
+        return missed
     for _ in range(MAX_ATTEMPTS):
-        seen = await selection.sightings(1)
-        if not seen:
-            return None
-        # The projection and the sort are meant for the current form.
-        if (outcome := await selection.send(every([seen[0], selection.unmoved]), fields=None, sort=None)).n:
-            return outcome
+        if not (ids := await selection.ids(1)):
+            return missed or await selection.send_to_none()
+        if (missed := await _delete(selection, ids)).n:
+            return missed
     raise too_contended()
 
 
-async def _old_ones(selection: WriteSelection) -> WriteOutcome:
-    statement, total = selection.statement, WriteOutcome()
-    for _ in range(MAX_ATTEMPTS):
-        batches: list[list[bytes]] = []
-        size, deleted, seen = 0, 0, await selection.sightings()
-        for each in seen:
-            if not batches or len(batches[-1]) == _BATCH_SIZE or size > _BATCH_BYTES:
-                batches.append([])
-                size = 0
-            batches[-1].append(statement.selecting(each))
-            size += len(batches[-1][-1])
-        for batch in batches:
-            outcome = await selection.steps.own(statement, *batch)
-            total, deleted = total.plus(outcome), deleted + outcome.n
-        if deleted >= len(seen):
+async def delete_many(selection: WriteSelection) -> WriteOutcome:
+    """The matches are read first, and deleted through the `_id` index, in which a change of form moves none."""
+    total, ids = WriteOutcome(), await selection.ids(0 if selection.recheck != selection.filter else _MOST_HELD)
+    if not ids:
+        return await selection.send_to_none()
+    if len(ids) >= _MOST_HELD and selection.recheck == selection.filter:
+        total = await selection.send(selection.rewritten(_as_stored(selection), hint=selection.hint))
+        ids = await selection.ids()
+    parts = list(chunks(ids, MOST_IDS))
+    for part in parts:
+        total = total.plus(await _delete(selection, part, last=part is parts[-1]))
+    return total
+
+
+def _as_stored(selection: WriteSelection) -> Filter:
+    """Passed by all matches if a filter can say that, and otherwise by those that are current."""
+    exact = selection.stored_recheck
+    return every([selection.recheck, selection.moves.surely_current]) if exact is None else exact
+
+
+async def _delete(selection: WriteSelection, ids: Sequence[Any], *, last: bool = True) -> WriteOutcome:
+    """Deletes those of the documents that still match."""
+    steps, total = selection.steps, WriteOutcome()
+    if selection.stored_recheck is not None or not selection.uses("$expr"):  # Which could fail on an old form.
+        filter = every([selection.among(ids), _as_stored(selection)])
+        total = await selection.send(selection.rewritten(filter, hint=guards.BY_ID), last=last)
+        if selection.stored_recheck is not None or total.n == len(ids):
             return total
+    routing = {} if selection.statement.is_many else selection.unmoved
+    for _ in range(MAX_ATTEMPTS):
+        copies, before = await matching_copies(selection, ids), total.n
+        batch = [selection.rewritten(every([each.unchanged, routing]), hint=guards.BY_ID) for each in copies]
+        parts = list(chunks(batch, MOST_STATEMENTS, lambda each: len(each.encoded)))
+        for part in parts:
+            for outcome in await steps.send(part, last=last and part is parts[-1]):
+                total = total.plus(outcome)
+            if total.error:
+                raise WriteFailed(total.error)
+        if total.n - before >= len(copies):
+            return total
+        ids = [each.id for each in copies]
     raise too_contended()
 
 
-async def _find_and_remove(selection: WriteSelection) -> WriteOutcome:
-    statement = selection.statement
-    checked = await selection.send_to_none()
-    # A retry is answered from MongoDB's record, which must not be projected as it is stored.
-    outcome = await selection.send_to_none(fields=None) if checked.n else await _one(selection)
-    if outcome is None:
-        return checked
-    projection = find_as_stages(statement.filter, document_at(statement.fields, "fields")).projecting
-    stored = {"$documents": [{"$literal": raw.wrap(outcome.reply)["value"]}]}
-    options = fields_of(statement.fields, "collation") | selection.steps.operation.fields("let")
-    command = {
-        "aggregate": 1,
-        "pipeline": [stored, *selection.stored.moves.stages, *projection],
-        "cursor": {},
-        **options,
-    }
-    operation = Operation(selection.steps.operation.client, {"aggregate": 1, "$db": statement.database})
-    (current,) = raw.documents_in(Page.of(await operation.ask(command)).batch)
-    elements = (
-        each._replace(payload=current) if each.name == b"value" else each for each in raw.elements(outcome.reply)
-    )
-    return outcome._replace(reply=raw.enclose(*map(bytes, elements)))
+async def find_and_remove(selection: WriteSelection, queues: Queues) -> WriteOutcome:
+    """The document is made current first, so that MongoDB itself projects it."""
+    try:
+        outcome = await write_one(selection, queues)
+    except NotMadeCurrent:
+        if selection.steps.in_transaction:
+            raise
+        return await _remove_as_stored(selection)
+    except CommandError as error:
+        if error.code != Code.Unauthorized:  # A role may remove documents and not update them.
+            raise
+        return await _remove_as_stored(selection)
+    reply = raw.wrap(outcome.reply)
+    if "retriedStmtId" not in reply:
+        return outcome
+    # MongoDB's record has the whole document, in the form in which it was stored.
+    stored = [raw.bytes_of(reply["value"])]
+    try:
+        return _returning(outcome, await from_copies(selection, stored, _projection(selection)))
+    except WriteFailed:
+        return _returning(outcome, await from_copies(selection, stored, []))
+
+
+async def _remove_as_stored(selection: WriteSelection) -> WriteOutcome:
+    """What the client is to get is worked out first, so that nothing can fail once the document has gone."""
+    missed = await selection.send_to_none()
+    for _ in range(MAX_ATTEMPTS):
+        if missed.n or not (ids := await selection.ids(1)):
+            return missed
+        for copy in await matching_copies(selection, ids, whole=True):
+            shown = await from_copies(selection, [copy.stored], _projection(selection))
+            rewritten = selection.rewritten(every([copy.unchanged, selection.unmoved]), fields=None, sort=None)
+            if (outcome := await selection.send(rewritten)).n:
+                return _returning(outcome, shown)
+    raise too_contended()
+
+
+def _projection(selection: WriteSelection) -> Sequence[Stage]:
+    return find_as_stages(selection.without(*RANDOM), document_at(selection.statement.fields, "fields")).projecting
+
+
+def _returning(outcome: WriteOutcome, documents: Sequence[bytes]) -> WriteOutcome:
+    (document,) = documents
+    reply = (each._replace(payload=document) if each.name == b"value" else each for each in raw.elements(outcome.reply))
+    return outcome._replace(reply=raw.enclose(*map(bytes, reply)))

@@ -1,170 +1,201 @@
-"""The documents that one statement selects, and the ways to get hold of them."""
+"""The documents that one statement selects: how to find them, make them current, and send the statement for them."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from contextlib import aclosing
+import datetime
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Final
+from typing import Any, Final, TypeVar
+
+from bson import Binary, Int64, ObjectId
 
 from proxy.base.errors import Code
 from proxy.mongo import raw
 from proxy.mongo.operation import Command, Operation, fields_of
-from proxy.moving.translation import TwinRead, as_stages, as_stored
-from proxy.writes.statements import MODIFY, WriteFailed, WriteOutcome, WriteStatement
-from proxy.writes.steps import WriteSteps
-from rewriting.moves.conditions import ALWAYS, NO_DOCUMENT, Filter, every, none
-from rewriting.moves.expressions import Expression, at, same
-from rewriting.moves.reach import EVERY_KEY, read_by_filter
-from rewriting.moves.reads.pipelines import Translator
-from rewriting.moves.reads.pushdown import split
-from rewriting.moves.reads.stored import StoredCollection, no_others
+from proxy.writes import guards
+from proxy.writes.statements import WriteFailed, WriteOutcome, WriteStatement
+from proxy.writes.steps import Rewritten, WriteSteps, as_statement_error
+from rewriting.moves.conditions import NO_DOCUMENT, Filter, conjuncts, every, none
+from rewriting.moves.move_set import MoveSet
+from rewriting.moves.reach import read_by_filter
+from rewriting.moves.reads.pushdown import push_down, split
+from rewriting.moves.reads.stored import StoredCollection
+
+RANDOM: Final = ("$sampleRate", "$rand")
+SEARCHES: Final = ("$text", "$near", "$nearSphere", "$geoNear")
+EXPRESSIONS: Final = ("$expr", "$where")
+PLAIN_TYPES: Final = frozenset({str, int, Int64, ObjectId, Binary, datetime.datetime})
+"""Python compares values of these types as MongoDB does, under the simple collation."""
 
 _ON_EVERY_SHARD: Final[Filter] = {"__mongoreason": {"$in": []}}
 """No document passes, and mongos still asks each shard that the rest of the filter leads to."""
-_SEEN: Final = "__mongoreason_seen"
+_CHUNK_BYTES: Final = 4 * 2**20
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Target:
+    """The collection that a statement writes."""
+
+    steps: WriteSteps
+    stored: StoredCollection
+    options: Mapping[str, Any]
+    """As `listCollections` gives them."""
+    find: Callable[[Operation, Command], Awaitable[list[bytes]]]
 
 
 @dataclass(frozen=True)
 class WriteSelection:
-    steps: WriteSteps
+    target: Target
     statement: WriteStatement
-    stored: StoredCollection
     filter: Filter
     """On current forms. The client's own, unless `->` rules have rewritten it."""
-    hint: Any
-    uninferred: Filter | None
+    uninferred: Filter | None = None
     """If they have, the conditions that they left alone."""
+    is_narrowed: bool = False
+    """Whether it stands for one of the documents of a statement on many."""
 
     @property
-    def is_inferred(self) -> bool:
-        return self.uninferred is not None
+    def steps(self) -> WriteSteps:
+        return self.target.steps
 
     @property
-    def guard(self) -> Filter:
-        """Quick to parse, but it turns away a document that a conflict leaves as it is."""
-        moves = self.stored.moves
-        # Its test of a default's key could match in an array, and so give the positional `$` a position.
-        return moves.current if moves and self.statement.is_positional else moves.surely_current
+    def moves(self) -> MoveSet:
+        return self.target.stored.moves
 
-    async def send(self, filter: Filter, **changes: Any) -> WriteOutcome:
-        return await self.steps.own(self.statement, self.statement.selecting(filter, **changes))
+    @property
+    def hint(self) -> Any:
+        return None if self.is_narrowed else self.statement.fields.get("hint") or None
 
-    async def send_to_none(self, **changes: Any) -> WriteOutcome:
-        """MongoDB checks the statement, or answers from its record of an earlier attempt."""
-        never = _ON_EVERY_SHARD if self.steps.sharded and self.steps.is_retryable else NO_DOCUMENT
-        mistaken = self.statement.removes and self.statement.is_upsert
-        return await self.send(every([self.statement.filter, never]), upsert=mistaken or None, **changes)
+    @property
+    def is_upsert(self) -> bool:
+        return self.statement.is_upsert and not self.is_narrowed
 
-    async def upsert(self) -> WriteOutcome:
-        """The new document takes the equalities of the client's filter. One that has just appeared is updated."""
-        guard = NO_DOCUMENT if self.is_inferred or self.statement.is_positional else self.stored.moves.plainly_current
-        return await self.send(
-            {"$and": [self.statement.filter, guard]} if guard else self.statement.filter, upsert=True
-        )
+    @property
+    def needs_own_filter(self) -> bool:
+        """The positional `$` would take its position from whichever array a rewritten filter matched."""
+        return self.uninferred is not None and self.statement.is_positional
 
-    def only(self, id: Any) -> Filter:
-        collated = {"$expr": same("$_id", {"$literal": id})} if "collation" in self.statement.fields else ALWAYS
-        return {"_id": {"$eq": id}} | collated
-
-    def narrowed(self, id: Any) -> WriteSelection:
-        return replace(self, filter=every([self.only(id), self.filter]), hint=None)
-
-    @cached_property
-    def exact(self) -> Filter | None:
-        """A filter on stored keys that selects the same."""
-        count = as_stored("count", {"query": self.filter}, self.stored)
-        return None if count is None else count["query"]
+    @property
+    def named_id(self) -> Any:
+        """The `_id`, if the filter is just that and has no collation of its own."""
+        id = self.filter.get("_id") if len(self.filter) == 1 and "collation" not in self.statement.fields else None
+        return id if type(id) in PLAIN_TYPES else None
 
     @property
     def unmoved(self) -> Filter:
         """The conditions that hold of the stored document too, and so those on the shard key."""
-        return split(self.filter if self.uninferred is None else self.uninferred, self.stored.moves).plain
+        return split(self.recheck if self.uninferred is None else self.uninferred, self.moves).plain
+
+    @cached_property
+    def recheck(self) -> Filter:
+        """What a selected document must still pass when it is written. MongoDB too tests no search or draw twice."""
+        return self.without(*RANDOM, *SEARCHES)
+
+    @cached_property
+    def stored_recheck(self) -> Filter | None:
+        """The same on stored keys, in whatever form. None if no filter says that exactly."""
+        found = push_down(self.recheck, self.moves, self.target.stored.indexes)
+        return None if found.recheck or self.uses("$where") else found.stored
+
+    @cached_property
+    def touched(self) -> MoveSet:
+        """The moves that can make a difference to what an update does."""
+        written = () if self.statement.is_replacement else self.statement.written_keys
+        return guards.moves_of(*self.moves.groups_of({*read_by_filter(self.filter), *written}))
+
+    def uses(self, *operators: str) -> bool:
+        return any(name.encode() in self.statement.encoded for name in operators) and has_key(self.filter, operators)
+
+    def without(self, *operators: str) -> Filter:
+        if not self.uses(*operators):
+            return self.filter
+        return every({key: value} for key, value in conjuncts(self.filter) if not has_key({key: value}, operators))
+
+    def among(self, ids: Sequence[Any]) -> Filter:
+        return guards.among(ids, collated="collation" in self.statement.fields)
+
+    def narrowed(self, id: Any) -> WriteSelection:
+        return replace(self, filter=every([self.among([id]), self.recheck]), is_narrowed=True)
+
+    async def read(self, filter: Filter, keys: Sequence[str] = (), limit: int = 0) -> list[Command]:
+        """The `_id` and these keys of the current forms that pass, in the statement's order."""
+        find: Command = {"find": self.target.stored.name, "filter": filter}
+        find |= {"projection": dict.fromkeys(("_id", *keys), 1)}
+        find |= {"limit": limit} if limit else {"batchSize": 100_000}
+        find |= {} if self.hint is None else {"hint": self.hint}
+        find |= fields_of(self.statement.fields, "collation", "sort") | self.steps.variables
+        with as_statement_error():
+            found = await self.target.find(self.steps.reader(self.statement), find)
+        # A scan meets a document twice if another client changes its indexed key.
+        return raw.decode_all(list({encoded_id(each): each for each in found}.values()))
 
     async def ids(self, limit: int = 0) -> list[Any]:
-        find = self._find({"_id": 1}, limit)
-        if command := as_stored("find", find, self.stored):
-            found = await self._read(command)
-        else:
-            found = await self._read_stages(self._as_stages(find))
-        return [raw.decode(document)["_id"] for document in found]
+        return [each["_id"] for each in await self.read(self.filter, (), limit)]
 
-    async def sightings(self, limit: int = 0) -> list[Filter]:
-        """For each document, a filter that it passes while all that the selection reads of it stays the same."""
-        keys = set(read_by_filter(self.filter))
-        if EVERY_KEY in keys:
-            return await self._whole_sightings(limit)
-        keys.update(*(group.keys for group in self.stored.moves.groups_of(keys)))
-        seen = {f"key{number}": at("$$ROOT", (key,)) for number, key in enumerate(keys)}
-        read = self._as_stages(self._find({_SEEN: 1}, limit))
-        found = await self._read_stages(replace(read, noting=[{"$set": {_SEEN: {"$mergeObjects": [seen]}}}]))
-        return [self._unchanged(raw.decode(each)["_id"], seen, raw.wrap(each)[_SEEN]) for each in found]
-
-    async def _whole_sightings(self, limit: int) -> list[Filter]:
-        """Such a filter would see a noted copy. So each document is read, and then tested again."""
-        while ids := await self.ids(limit):
-            found = []
-            for id in ids:
-                documents = await self._read({"find": self.stored.name, "filter": {"_id": {"$eq": id}}})
-                if documents and await self.narrowed(id).ids(1):
-                    found.append(self._unchanged(id, "$$ROOT", raw.wrap(documents[0])))
-            if found:
-                return found
-        return []
-
-    def _unchanged(self, id: Any, expression: Expression, seen: Any) -> Filter:
-        return every([self.only(id), {"$expr": same(expression, {"$literal": seen})}])
-
-    async def make_current(self, ids: Sequence[Any]) -> None:
-        moves = self.stored.moves
-        filter = {"_id": {"$in": list(ids)}} | none([moves.surely_current])
-        update = {"q": filter, "u": moves.encoded, "multi": True}
-        for attempts_left in (2, 1, 0):
+    async def make_current(self, ids: Sequence[Any], *, only_old: bool = True) -> int:
+        """Gives how many of the documents exist, or with `only_old` how many may have been old."""
+        if not self.moves:
+            return 0 if only_old else len(ids)
+        filter = every([guards.among(ids, collated=False), none([self.moves.surely_current] if only_old else [])])
+        update = {"q": filter, "u": self.moves.encoded, "multi": True, "hint": guards.BY_ID}
+        for _ in range(2):
             try:
-                await self.steps.aside(self.statement, "update", update)
-                return
+                return await self.steps.internal_update(self.statement, update)
             except WriteFailed as failure:
                 # A chunk that moves cuts an update of many documents short, and this one can be repeated.
-                if failure.error.get("code") != Code.QueryPlanKilled or not attempts_left:
+                if failure.error.get("code") != Code.QueryPlanKilled or self.steps.in_transaction:
                     raise
+        return await self.steps.internal_update(self.statement, update)
 
-    async def make_one_current(self) -> list[Any]:
-        """The `_id` of the first selected document, if there is one."""
-        fields = self.statement.fields
-        # Through mongos, `findAndModify` needs the shard key or a transaction.
-        in_one_step = self.stored.moves and not self.steps.sharded
-        if in_one_step and self.exact is not None and not fields.get("sort"):
-            options = fields_of(fields, "collation") | ({} if self.hint is None else {"hint": self.hint})
-            command = {"query": self.exact, "update": self.stored.moves.encoded, "fields": {"_id": 1}, **options}
-            found = raw.decode((await self.steps.aside(self.statement, MODIFY, command)).reply)["value"]
-            return [found["_id"]] if found else []
-        if (ids := await self.ids(1)) and self.stored.moves:
-            await self.make_current(ids)
-        return ids
+    def rewritten(self, filter: Filter, **changes: Any) -> Rewritten:
+        """The statement with another filter. It does not upsert or heed its hint, unless `changes` say so."""
+        return Rewritten(self.statement, self.statement.selecting(filter, **{"upsert": None, "hint": None, **changes}))
 
-    def _find(self, projection: Command, limit: int) -> Command:
-        options = fields_of(self.statement.fields, "collation", "sort") | self.steps.operation.fields("let", "comment")
-        hint = {} if self.hint is None else {"hint": self.hint}
-        return {
-            "find": self.stored.name,
-            "filter": self.filter,
-            "projection": projection,
-            "limit": limit,
-            **options,
-            **hint,
-        }
+    async def send(self, rewritten: Rewritten, *, last: bool = True) -> WriteOutcome:
+        (outcome,) = await self.steps.send([rewritten], last=last and not self.is_narrowed)
+        if outcome.error:
+            raise WriteFailed(outcome.error)
+        return outcome
 
-    def _as_stages(self, find: Command) -> TwinRead:
-        return as_stages("find", find, self.stored, across_shards=self.steps.sharded and self.steps.in_transaction)
+    async def send_to_none(self) -> WriteOutcome:
+        """MongoDB checks the statement, or answers from its record of an earlier attempt."""
+        never = _ON_EVERY_SHARD if self.steps.sharded and self.steps.is_retryable else NO_DOCUMENT
+        return await self.send(self.rewritten(every([self.statement.filter, never])))
 
-    async def _read_stages(self, read: TwinRead) -> list[bytes]:
-        return await read.walked_or_sorted(
-            Translator(no_others, may_walk=not self.steps.in_transaction),
-            lambda translator: self._read(read.sent(self.stored.name, self.stored, translator)),
-        )
+    def upsert(self, guard: Filter | None = None) -> Rewritten:
+        """The new document takes the equalities of the client's filter. A current one that matches is updated."""
+        if self.uninferred is not None or self.statement.is_positional or self.uses(*RANDOM):
+            guard = NO_DOCUMENT
+        guard = self.moves.plainly_current if guard is None else guard
+        return self.rewritten({"$and": [self.statement.filter, guard]} if guard else self.statement.filter, upsert=True)
 
-    async def _read(self, command: Command) -> list[bytes]:
-        operation = Operation(self.steps, {self.statement.kind: 1, **self.steps.reader(self.statement.database)})
-        async with aclosing(operation.scan(command)) as batches:
-            return [document async for batch in batches for document in batch]
+
+def has_key(value: object, keys: Sequence[str]) -> bool:
+    """At any depth, but not in a `$literal`."""
+    if isinstance(value, Mapping):
+        return any(key in keys or (key != "$literal" and has_key(inner, keys)) for key, inner in value.items())
+    return isinstance(value, list) and any(has_key(item, keys) for item in value)
+
+
+def plain_value(document: object, path: str) -> Any:
+    """None unless the path leads through subdocuments to a value of one of `PLAIN_TYPES`."""
+    for key in path.split("."):
+        document = document.get(key) if isinstance(document, dict) else None
+    return document if type(document) in PLAIN_TYPES else None
+
+
+def chunks(items: Sequence[T], most: int, size: Callable[[T], int] = lambda id: len(repr(id))) -> Iterator[Sequence[T]]:
+    """Slices that are small enough for one command."""
+    start = total = 0
+    for end, item in enumerate(items, 1):
+        total += size(item)
+        if end - start == most or total > _CHUNK_BYTES or end == len(items):
+            yield items[start:end]
+            start, total = end, 0
+
+
+def encoded_id(document: bytes) -> bytes:
+    return next(bytes(each) for each in raw.elements(document) if each.name == b"_id")

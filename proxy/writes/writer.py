@@ -1,33 +1,29 @@
-"""The course of one write command: each statement in turn, then the wait for its write concern."""
+"""The course of one write command: its statements in turn, as many at a time as can go together."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from enum import Enum
-from typing import Final
+from itertools import takewhile
 
-from proxy.base.errors import Code, CommandError, as_command_error
+from proxy.base.errors import Code, CommandError
 from proxy.metadata.catalog import CollectionCatalog
 from proxy.mongo import raw
-from proxy.mongo.operation import Command, Operation
-from proxy.moving import special_indexes
-from proxy.writes.batches import batch_at, update_together
-from proxy.writes.commands import Result, WriteCommand
-from proxy.writes.deleting import delete
+from proxy.mongo.operation import Command, Operation, document_at
+from proxy.writes import variables
+from proxy.writes.batches import MOST_STATEMENTS, independent, update_together
+from proxy.writes.commands import WriteCommand
+from proxy.writes.deleting import delete_many, delete_one, find_and_remove
 from proxy.writes.inference import WriteInference
-from proxy.writes.selection import WriteSelection
-from proxy.writes.statements import FILTERS, MODIFY, WriteFailed, WriteOutcome, WriteStatement
-from proxy.writes.steps import ON_THE_PRIMARY, OwnSession, WriteSteps
-from proxy.writes.updating import Updater
+from proxy.writes.many import update_many
+from proxy.writes.queues import Queues
+from proxy.writes.reading import WriteReads
+from proxy.writes.selection import PLAIN_TYPES, Target, WriteSelection, chunks
+from proxy.writes.single import write_one
+from proxy.writes.statements import MODIFY, WriteFailed, WriteOutcome, WriteStatement
+from proxy.writes.steps import OwnSession, Rewritten, WriteSteps, as_statement_error
 from rewriting import Rules
-from rewriting.base.errors import RewritingError
-from rewriting.moves.conditions import NEVER, NO_DOCUMENT, every
 from rewriting.moves.move_set import NO_MOVES
 from rewriting.moves.reads.stored import StoredCollection
-from rewriting.results.matching import matching_stage
-
-_RETRYABLE: Final = frozenset({6, 7, 89, 91, 134, 189, 262, 9001, 10107, 11600, 11602, 13435, 13436})
-"""The codes on which drivers' specification has a write tried again."""
-_OF_THE_COMMAND: Final = _RETRYABLE | {Code.Unauthorized, Code.MaxTimeMSExpired, Code.Interrupted}
-_ERROR_FIELDS: Final = frozenset({"code", "errmsg", "errInfo", "keyPattern", "keyValue"})
 
 
 class Selects(Enum):
@@ -37,100 +33,122 @@ class Selects(Enum):
     """And by moves."""
 
 
+@dataclass(frozen=True)
 class Writer:
-    def __init__(self, directory: CollectionCatalog, inference: WriteInference) -> None:
-        self._directory = directory
-        self._inference = inference
-        self._sessions: list[OwnSession] = []
+    catalog: CollectionCatalog
+    reads: WriteReads
+    inference: WriteInference
+    queues: Queues = field(default_factory=Queues)
+    idle_sessions: list[OwnSession] = field(default_factory=list)
 
     async def write(
-        self, operation: Operation, rules: Rules, command: WriteCommand, ways: Mapping[int, Selects]
+        self, operation: Operation, rules: Rules, command: WriteCommand, modes: Sequence[Selects]
     ) -> bytes | Command:
-        if option := command.unknown_option:
+        """`modes` has one for each statement."""
+        if option := await command.unknown_option():
             raise Code.CommandNotSupported.error(f"the option {option!r} of {operation.name} cannot go with reasoning")
-        steps, first = WriteSteps(operation, sharded=self._directory.is_sharded(operation)), command.statements[0]
-        # On one replica set, the wait for the last write covers all before it. Shards would each need their own.
-        waits_once = not (steps.sharded or steps.in_transaction) and (
-            len(command.statements) > 1 or (first.kind == "update" and first.is_many)
-        )
-        waits_once = waits_once and steps.asked_concern != {"writeConcern": ON_THE_PRIMARY}
+        steps = WriteSteps(operation, command, self.idle_sessions, sharded=self.catalog.is_sharded(operation))
         try:
-            if waits_once:
-                await _write_nothing(steps, first)  # MongoDB refuses a bad write concern before any write.
-                steps.concern = {"writeConcern": ON_THE_PRIMARY}
-            results = await self._in_turn(steps, rules, command, ways)
-            if waits_once:
-                await _write_nothing(steps, command.statements[len(results) - 1])
+            outcomes = await _Write(self, steps, rules, modes).run()
+            return await command.reply(outcomes, await steps.finish())
         except CommandError as error:
-            if steps.is_retryable and error.code in _RETRYABLE and not error.labels:
-                error.labels = ("RetryableWriteError",)
+            await steps.relabel(error)
             raise
-        return command.reply(results, steps.closing)
 
-    async def _in_turn(
-        self, steps: WriteSteps, rules: Rules, command: WriteCommand, ways: Mapping[int, Selects]
-    ) -> list[Result]:
-        statements, results = command.statements, list[Result]()
-        moves = rules.moves_for(statements[0].namespace)
-        may_batch = command.kind == "update" and len(statements) > 1 and steps.is_retryable and bool(moves)
-        may_batch = may_batch and moves.plainly_current is not NEVER and {*ways.values()} == {Selects.BY_MOVES}
-        while len(results) < len(statements):
-            batch = batch_at(statements, len(results)) if may_batch else ()
-            if len(batch) > 1 and (outcomes := await update_together(steps, batch, moves, ordered=command.is_ordered)):
-                results += outcomes
-                continue
-            for statement in batch or [statements[len(results)]]:
-                results.append(await self._attempt(steps, rules, statement, ways[statement.index]))
-                if isinstance(results[-1], WriteFailed) and (command.is_ordered or steps.in_transaction):
-                    return results
-        return results
 
-    async def _attempt(self, steps: WriteSteps, rules: Rules, statement: WriteStatement, way: Selects) -> Result:
-        try:
+class _Write:
+    def __init__(self, writer: Writer, steps: WriteSteps, rules: Rules, modes: Sequence[Selects]) -> None:
+        self._writer, self._steps, self._rules, self._modes = writer, steps, rules, modes
+        self._is_ordered = steps.command.is_ordered or steps.in_transaction
+        self._alone_until = 0
+        """The statements before this one could not be sent together."""
+
+    async def run(self) -> list[WriteOutcome]:
+        steps, statements, outcomes = self._steps, self._steps.command.statements, list[WriteOutcome]()
+        if len(statements) > 1 or statements[0].is_many:
+            statements, steps.variables = await variables.with_fixed_time(steps.operation, statements, steps.variables)
+        let = steps.variables
+        is_random = variables.is_random(let)
+        while len(outcomes) < len(statements) and not (self._is_ordered and outcomes and outcomes[-1].error):
+            if is_random:  # MongoDB draws anew for each statement.
+                names = {name: f"$${name}" for name in document_at(let, "let")}
+                steps.variables = {"let": await variables.evaluated(steps.operation, names, let)}
+            alone = is_random or len(outcomes) < self._alone_until
             try:
-                return await self._run(steps, rules, statement, way)
-            except RewritingError as error:
-                raise as_command_error(error) from error
-        except WriteFailed as failure:
-            return failure
-        except CommandError as error:
-            # What stops a read that selects for a statement is that statement's error, as it would be on the twin.
-            if statement.kind == MODIFY or error.labels or error.code in _OF_THE_COMMAND or steps.was_refused:
-                raise
-            details = {key: value for key, value in error.reply().items() if key in _ERROR_FIELDS}
-            return WriteFailed(details)
+                outcomes += await self._first_of(statements[len(outcomes) : len(outcomes) + (alone or MOST_STATEMENTS)])
+            except WriteFailed as failure:
+                outcomes.append(WriteOutcome(error=failure.error))
+        return outcomes
 
-    async def _run(self, steps: WriteSteps, rules: Rules, statement: WriteStatement, way: Selects) -> WriteOutcome:
-        if statement.kind == "insert":
-            return await steps.own(statement, statement.encoded)
-        for element in raw.elements(statement.encoded):
-            if element.key in (FILTERS[statement.kind], "sort", "fields"):
-                raw.require_exact(element.payload)
-        reader = Operation(steps, {statement.kind: 1, **steps.reader(statement.database)})
-        hint = statement.fields.get("hint") or None
-        stored = None
-        if way is not Selects.AS_WRITTEN:
-            fresh = hint is not None or special_indexes.may_be_used(statement.encoded)
-            stored = await self._directory.stored(reader, rules, statement.collection, fresh=fresh)
-        if stored is None or stored.view:
-            stored = StoredCollection(statement.collection, NO_MOVES)
-        inferred = await self._inference.rewrite(reader, rules, statement) if way is Selects.BY_RULES else None
-        filter, plain = inferred or (statement.filter, None)
-        if not (inferred or stored.moves):
-            return await steps.own(
-                statement, statement.selecting(filter, hint=hint, upsert=statement.fields.get("upsert"))
+    async def _first_of(self, statements: Sequence[WriteStatement]) -> list[WriteOutcome]:
+        """Writes the first statement, and those after it that can go in the same command."""
+        first = statements[0]
+        if self._is_plain(first):
+            plain = [Rewritten(each, each.encoded) for each in takewhile(self._is_plain, statements)]
+            plain_part = next(chunks(plain, MOST_STATEMENTS, lambda each: len(each.encoded)))
+            return await self._steps.send(plain_part, ordered=self._is_ordered)
+        target = await self._target(first)
+        if len(statements) > 1 and self._modes[first.index] is Selects.BY_MOVES and "timeseries" not in target.options:
+            together = takewhile(
+                lambda each: each.namespace == first.namespace and self._modes[each.index] is Selects.BY_MOVES,
+                independent(statements, target.stored.moves),
             )
-        if special_indexes.may_be_used(statement.encoded):
-            special_indexes.refuse_moved(stored, [matching_stage(filter)], "$near")
-        hinted = special_indexes.read_hint(stored, hint)
-        narrowed = every([filter, hinted.members]) if hinted.members else filter
-        selection = WriteSelection(steps, statement, stored, narrowed, hinted.hint, plain)
+            if len(selections := [WriteSelection(target, each, each.filter) for each in together]) > 1:
+                if outcomes := await update_together(selections, self._writer.queues, ordered=self._is_ordered):
+                    return outcomes
+                self._alone_until = first.index + len(selections)
+        return [await self._write(await self._selection(target, first))]
+
+    def _is_plain(self, statement: WriteStatement) -> bool:
+        """Whether MongoDB can have it as it came. No move changes an `_id`, or what a delete does to its document."""
+        if self._modes[statement.index] is Selects.AS_WRITTEN:
+            return True
+        is_by_id = list(statement.filter) == ["_id"] and type(statement.filter["_id"]) in PLAIN_TYPES
+        return statement.kind == "delete" and (is_by_id or not statement.filter) and "hint" not in statement.fields
+
+    async def _target(self, statement: WriteStatement) -> Target:
+        writer, reader = self._writer, self._steps.reader(statement)
+        with as_statement_error():
+            stored = await writer.catalog.stored(reader, self._rules, statement.collection)
+            if stored is None or stored.view:
+                stored = StoredCollection(statement.collection, NO_MOVES)
+            options = await writer.catalog.options(reader, stored.name) if stored.moves else {}
+        return Target(self._steps, stored, options, lambda reader, find: writer.reads.find(reader, self._rules, find))
+
+    async def _selection(self, target: Target, statement: WriteStatement) -> WriteSelection:
+        with as_statement_error():
+            for element in raw.elements(statement.encoded):
+                if element.key in (statement.filter_field, "sort", "fields"):
+                    raw.require_exact(element.payload)
+            inferred = None
+            if self._modes[statement.index] is Selects.BY_RULES:
+                inferred = await self._writer.inference.rewrite(self._steps.reader(statement), self._rules, statement)
+        return WriteSelection(target, statement, *(inferred or (statement.filter, None)))
+
+    async def _write(self, selection: WriteSelection) -> WriteOutcome:
+        statement, queues = selection.statement, self._writer.queues
+        if "timeseries" in selection.target.options:
+            return await _write_time_series(selection)
+        if not selection.moves and (
+            selection.uninferred is None or not (statement.is_upsert or statement.is_positional)
+        ):
+            return await selection.send(Rewritten(statement, statement.selecting(selection.filter)))
+        if statement.kind == MODIFY and statement.removes:
+            return await find_and_remove(selection, queues)
         if statement.removes:
-            return await delete(selection)
-        return await Updater(self._sessions).update(selection)
+            return await (delete_many if statement.is_many else delete_one)(selection)
+        return await (update_many if statement.is_many else write_one)(selection, queues)
 
 
-async def _write_nothing(steps: WriteSteps, statement: WriteStatement) -> None:
-    """It needs the privilege that the statement does, and waits for the write concern."""
-    nothing = {"q": NO_DOCUMENT, "limit": 1} if statement.kind == "delete" else {"q": NO_DOCUMENT, "u": {}}
-    await steps.wait(statement, "delete" if statement.kind == "delete" else "update", nothing)
+async def _write_time_series(selection: WriteSelection) -> WriteOutcome:
+    """MongoDB takes no pipeline for an update there, so its documents cannot be made current."""
+    statement, filter = selection.statement, selection.stored_recheck
+    changes_moved = not statement.removes and selection.moves.groups_of(statement.written_keys)
+    is_exact = filter is not None and selection.recheck is selection.filter and not statement.is_upsert
+    if filter is None or not is_exact or changes_moved or statement.kind == MODIFY:
+        with as_statement_error():
+            raise Code.CommandNotSupported.error(
+                f"{statement.namespace} is a time series, whose documents cannot be made current: a write there cannot "
+                "upsert, return a document, change a key that a move affects, or select by one that a move converts"
+            )
+    return await selection.send(Rewritten(statement, statement.selecting(filter)))

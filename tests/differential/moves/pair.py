@@ -311,6 +311,11 @@ class Pair:
                 self._settle([] if failed else matches)
                 if statement.get("upsert"):
                     self._selected.update(self.current.keys() - known)
+            if failed and not self._twin.in_transaction:
+                # The documents of a bulk are made current together, before it is known which statements will run.
+                misspelt, later = self._misspelt, [each for each in write.statements[at + 1 :] if "u" in each]
+                self._selected.update(*(self._matches(write, each) for each in later))
+                self._misspelt = misspelt
             # In a transaction, mongos reports whichever error it meets first, and it looks ahead.
             looks_ahead = failed and self._twin.in_transaction and self._is_sharded
             # Of a bad filter or hint and another mistake, either may be reported.

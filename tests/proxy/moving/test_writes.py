@@ -137,7 +137,7 @@ def test_a_bulk_of_updates_by_id(pair, trouble, ordered):
 
     pair.agree(write)
     if ordered and "error" in str(trouble):
-        assert pair.stored.find_one({"_id": 11}) == stored(11)
+        assert pair.stored.find_one({"_id": 11}) in (stored(11), order(11))
     if trouble is None:
         before = updates_sent(pair)
         write(pair.seen)

@@ -1,0 +1,73 @@
+"""What this process knows of the writes that want the first match of the same filter, as the workers of a queue do.
+
+Left alone they would all read the same document, and all but one would have to read again. Nothing here is needed for a
+right answer.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Hashable, Iterator, Mapping
+from contextlib import asynccontextmanager, contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import Final
+
+from proxy.writes.selection import WriteSelection
+from rewriting.base.caches import Cache
+
+_LONGEST_WAIT_SECONDS: Final = 1.0
+"""The write whose turn it is may be blocked by another client's transaction."""
+_REMEMBERED_COLLECTIONS: Final = 1000
+_CURRENT_IN_A_ROW: Final = 8
+_BOUNDS: Final = frozenset({"$lt", "$lte", "$gt", "$gte"})
+
+
+@dataclass
+class Queue:
+    writes: int = 0
+    _turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+
+    @asynccontextmanager
+    async def turn(self, seconds_left: float) -> AsyncIterator[None]:
+        taken = False
+        with suppress(TimeoutError):
+            async with asyncio.timeout(min(seconds_left, _LONGEST_WAIT_SECONDS)):
+                taken = await self._turn.acquire()
+        try:
+            yield
+        finally:
+            if taken:
+                self._turn.release()
+
+
+class Queues:
+    def __init__(self) -> None:
+        self._queues: dict[Hashable, Queue] = {}
+        self._old_lately: Cache[str, int] = Cache(_REMEMBERED_COLLECTIONS)
+
+    @contextmanager
+    def joined(self, selection: WriteSelection) -> Iterator[Queue]:
+        statement = selection.statement
+        # A transaction sees no other write, and must not wait for one that it blocks.
+        key = object() if selection.steps.in_transaction else (statement.namespace, _without_bounds(selection.filter))
+        queue = self._queues.setdefault(key, Queue())
+        queue.writes += 1
+        try:
+            yield queue
+        finally:
+            queue.writes -= 1
+            if not queue.writes:
+                del self._queues[key]
+
+    def expects_old(self, namespace: str) -> bool:
+        """If not, the statement is tried before its document is made current, which saves a command."""
+        return bool(self._old_lately.get(namespace))
+
+    def note(self, namespace: str, *, met_old: bool) -> None:
+        left = self._old_lately.get(namespace) or 1
+        self._old_lately.put(namespace, _CURRENT_IN_A_ROW if met_old else left - 1)
+
+
+def _without_bounds(value: object) -> Hashable:
+    """Workers that ask for `{runAt: {$lte: now}}` differ in the time, and still want the same documents."""
+    if isinstance(value, Mapping):
+        return tuple((key, None if key in _BOUNDS else _without_bounds(inner)) for key, inner in value.items())
+    return tuple(map(_without_bounds, value)) if isinstance(value, list) else repr(value)

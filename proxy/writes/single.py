@@ -1,0 +1,163 @@
+"""A statement that changes one document: an update, a replacement or a `findAndModify`.
+
+A statement that matches nothing leaves no record, so it can be sent again under the same `txnNumber`. A miss is final,
+and an upsert inserts, only once a read has found no match in any form.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Final
+
+from proxy.base.errors import Code, CommandError
+from proxy.writes import guards
+from proxy.writes.queues import Queues
+from proxy.writes.selection import EXPRESSIONS, PLAIN_TYPES, RANDOM, SEARCHES, WriteSelection
+from proxy.writes.statements import WriteFailed, WriteOutcome
+from proxy.writes.steps import Rewritten
+from proxy.writes.stored_copies import matching_copies
+from rewriting.moves.conditions import ALWAYS, NO_DOCUMENT, Filter, every
+
+MAX_ATTEMPTS: Final = 2000
+_WINDOW: Final = 4
+"""How many of the first matches a write takes its pick from, while other writes want the same ones."""
+_MAX_COLLISIONS: Final = 3
+_NOT_AN_UPSERT: Final = 40608
+
+
+class NotMadeCurrent(WriteFailed):
+    """The selected document has no current form that MongoDB will store."""
+
+
+def too_contended() -> CommandError:
+    return Code.WriteConflict.error(
+        f"other writers changed the selected documents {MAX_ATTEMPTS} times in a row before they could be written"
+    )
+
+
+def takes_any_match(selection: WriteSelection) -> bool:
+    """Whether the statement may be tried on the current documents before any other is looked for."""
+    hint = selection.hint
+    is_ordered = selection.statement.fields.get("sort") or selection.target.options.get("capped")
+    is_ordered = is_ordered or (isinstance(hint, dict) and "$natural" in hint)
+    # An expression could fail on an old form. A search is refused, by the read, if its index misses old forms.
+    return (not is_ordered or _names_a_document(selection)) and not selection.uses(*RANDOM, *SEARCHES, *EXPRESSIONS)
+
+
+async def write_one(selection: WriteSelection, queues: Queues) -> WriteOutcome:
+    if selection.is_upsert and selection.uses("$expr", "$sampleRate"):
+        return await selection.send(selection.upsert(NO_DOCUMENT))  # For MongoDB to refuse.
+    try:
+        missed = await _first_attempt(selection)
+        return missed if missed and missed.n else await _select_and_write(selection, queues, missed)
+    except WriteFailed as failure:
+        # MongoDB answers a retried `findAndModify` that had inserted only if it is an upsert again.
+        if failure.error.get("code") != _NOT_AN_UPSERT or not selection.is_upsert:
+            raise
+        return await selection.send(selection.upsert())
+
+
+async def _first_attempt(selection: WriteSelection) -> WriteOutcome | None:
+    """Most often the document is current, and this is the only command. None if no statement has been answered."""
+    steps, moves = selection.steps, selection.moves
+    if selection.needs_own_filter or (moves and not takes_any_match(selection)):
+        # The record of an earlier attempt may be on another shard than the document that now comes first.
+        return await selection.send_to_none() if steps.sharded and steps.is_retryable else None
+    guard = _guard(selection)
+    may_insert = selection.is_upsert and selection.named_id is not None and selection.statement.kind == "update"
+    may_insert = may_insert and not (steps.in_transaction or steps.sharded or selection.hint or "$expr" in guard)
+    if moves and not _names_a_document(selection):
+        if steps.in_transaction:  # Which an error would abort.
+            return None
+        guard = guards.or_fail(moves.surely_current)  # Or else it would pass over every old match.
+    try:
+        # An old document with this `_id` makes the insert fail.
+        rewritten = selection.upsert() if may_insert else None
+        return await selection.send(
+            rewritten or selection.rewritten(every([selection.filter, guard]), hint=selection.hint)
+        )
+    except WriteFailed as failure:
+        if not (may_insert or guards.asks_for_retry(failure.error)):
+            raise
+        return None
+
+
+async def _select_and_write(selection: WriteSelection, queues: Queues, missed: WriteOutcome | None) -> WriteOutcome:
+    steps, namespace = selection.steps, selection.statement.namespace
+    expects_old = steps.in_transaction or takes_any_match(selection) or queues.expects_old(namespace)
+    expects_old = expects_old or selection.uses(*EXPRESSIONS)
+    may_pick, collisions = _may_pick(selection), 0
+    with queues.joined(selection) as queue:
+        for attempt in range(MAX_ATTEMPTS):
+            ids: list[Any] = []
+            try:
+                async with queue.turn(steps.operation.seconds_left()):
+                    if selection.named_id is not None and selection.moves and not selection.hint:
+                        ids, expects_old = [selection.named_id], True
+                        ids = ids if await selection.make_current(ids, only_old=False) else []
+                    else:
+                        # Writes through other proxies show only as misses.
+                        ids = await selection.ids(_WINDOW if may_pick and (queue.writes > 1 or attempt > 2) else 1)
+                        if ids and expects_old:
+                            queues.note(namespace, met_old=bool(await selection.make_current(ids)))
+            except WriteFailed as failure:
+                if len(ids) > 1:  # The document that cannot be made current need not be the one to write.
+                    may_pick = False
+                    continue
+                # What an earlier attempt wrote may be what the step fails on.
+                if steps.is_retryable and missed is None and (recorded := await selection.send_to_none()).n:
+                    return recorded
+                raise NotMadeCurrent(failure.error) if ids else failure from None
+            if not (ids or selection.is_upsert):
+                return missed or await selection.send_to_none()
+            try:
+                # A document that a conflict leaves as it is passes only the exact guard.
+                rewritten = await _on(selection, ids, exactly=attempt > 0) if ids else selection.upsert()
+                if (missed := await selection.send(rewritten)).n:
+                    return missed
+            except WriteFailed as failure:
+                if guards.asks_for_retry(failure.error):
+                    may_pick = not expects_old
+                else:
+                    # A match may have been inserted since the read, which the next one would find.
+                    collided = not (ids or steps.in_transaction) and failure.error.get("code") == Code.DuplicateKey
+                    if not collided or (collisions := collisions + 1) == _MAX_COLLISIONS:
+                        raise
+            expects_old = True
+    raise too_contended()
+
+
+async def _on(selection: WriteSelection, ids: Sequence[Any], *, exactly: bool) -> Rewritten:
+    """The statement for the first of these documents that still matches."""
+    statement, moves = selection.statement, selection.moves
+    if len(ids) > 1:
+        # MongoDB sorts them again. It must not pass over one that has been put back in an old form.
+        first = guards.or_fail_if_old(selection.filter, moves.surely_current)
+        routing = selection.unmoved if selection.steps.sharded else ALWAYS
+        return selection.rewritten(every([selection.among(ids), routing, first]), hint=guards.BY_ID)
+    guard = ALWAYS if selection.steps.in_transaction else _guard(selection, exactly=exactly)
+    if selection.needs_own_filter:
+        copies = await matching_copies(selection, ids)
+        unchanged = copies[0].unchanged if copies else NO_DOCUMENT
+        return selection.rewritten(every([unchanged, selection.uninferred or ALWAYS, guard]))
+    if b"$meta" in statement.encoded or b"$natural" in statement.encoded:  # A score comes from the search itself.
+        return selection.rewritten(every([selection.among(ids), selection.without(*RANDOM), guard]))
+    return selection.rewritten(every([selection.among(ids), selection.recheck, guard]), hint=guards.BY_ID)
+
+
+def _guard(selection: WriteSelection, *, exactly: bool = False) -> Filter:
+    """The quick guard's test of a default's key could match in an array, and so give the positional `$` a position."""
+    moves = selection.moves
+    return moves.current if moves and (exactly or selection.statement.is_positional) else moves.surely_current
+
+
+def _names_a_document(selection: WriteSelection) -> bool:
+    id = selection.filter.get("_id")
+    return selection.is_narrowed or type(id.get("$eq") if isinstance(id, dict) else id) in PLAIN_TYPES
+
+
+def _may_pick(selection: WriteSelection) -> bool:
+    """Whether MongoDB could tell the first of several given documents, by a filter inside an `$or`."""
+    statement = selection.statement
+    if not selection.moves or selection.steps.in_transaction or statement.is_positional:
+        return False
+    is_sorted = statement.fields.get("sort") and b"$natural" not in statement.encoded
+    return bool(is_sorted or takes_any_match(selection)) and not selection.uses(*RANDOM, *SEARCHES, *EXPRESSIONS)

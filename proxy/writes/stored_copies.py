@@ -1,0 +1,72 @@
+"""Writing a document as it is stored, where no filter on stored keys says exactly what the client's does.
+
+MongoDB tests a copy of the document in its current form. The write then goes ahead only if the stored document is still
+the same as that copy.
+"""
+
+from collections.abc import Sequence
+from contextlib import aclosing
+from typing import Any, NamedTuple
+
+from proxy.mongo import raw
+from proxy.mongo.operation import Command, fields_of
+from proxy.writes import guards
+from proxy.writes.selection import WriteSelection, chunks, encoded_id
+from proxy.writes.steps import as_statement_error
+from rewriting.moves.conditions import Filter, every
+from rewriting.moves.expressions import at, same
+from rewriting.moves.move_set import Stage
+from rewriting.moves.reach import EVERY_KEY, read_by_filter
+from rewriting.results.matching import matching_stage
+
+_MOST_COPIES = 1000
+
+
+class Copy(NamedTuple):
+    id: Any
+    stored: bytes
+    unchanged: Filter
+    """Passed while all that the selection reads of the document stays the same."""
+
+
+async def matching_copies(selection: WriteSelection, ids: Sequence[Any], *, whole: bool = False) -> list[Copy]:
+    """Of those documents that still match."""
+    keys = {"_id", *read_by_filter(selection.recheck), *([EVERY_KEY] if whole else [])}
+    keys.update(*(group.keys for group in selection.moves.groups_of(keys)))
+    find = {"find": selection.target.stored.name, "filter": guards.among(ids, collated=False), "hint": guards.BY_ID}
+    copies = [_copy(selection, each, keys) for each in await _read(selection, find | {"batchSize": len(ids) + 1})]
+    found = []
+    for chunk in chunks(copies, _MOST_COPIES, lambda copy: len(copy.stored)):
+        stages = [matching_stage(selection.recheck), {"$project": {"_id": 1}}]
+        passed = {encoded_id(each) for each in await from_copies(selection, [each.stored for each in chunk], stages)}
+        found += [each for each in chunk if encoded_id(each.stored) in passed]
+    return found
+
+
+async def from_copies(selection: WriteSelection, copies: Sequence[bytes], stages: Sequence[Stage]) -> list[bytes]:
+    """What the stages make of their current forms. It runs on the collection, to have its default collation."""
+    listed = {"$replaceWith": {"copy": {"$literal": list(map(raw.wrap, copies))}}}
+    one = [{"$limit": 1}, {"$facet": {"n": [{"$count": "n"}]}}]  # Even if the collection is empty.
+    source = [*one, listed, {"$unwind": "$copy"}, {"$replaceWith": "$copy"}]
+    command = {"aggregate": selection.target.stored.name, "pipeline": [*source, *selection.moves.encoded, *stages]}
+    options = fields_of(selection.statement.fields, "collation") | selection.steps.variables
+    return await _read(selection, command | options | {"cursor": {"batchSize": len(copies) + 1}})
+
+
+def _copy(selection: WriteSelection, document: bytes, keys: set[str]) -> Copy:
+    elements = {each.key: each for each in raw.elements(document)}
+    now: Any = "$$ROOT"
+    seen = document
+    if EVERY_KEY not in keys:
+        now = {"$mergeObjects": [{f"key{number}": at("$$ROOT", (key,)) for number, key in enumerate(keys)}]}
+        numbered = ((number, elements[key]) for number, key in enumerate(keys) if key in elements)
+        seen = raw.enclose(*(bytes(each._replace(name=b"key%d" % number)) for number, each in numbered))
+        document = raw.enclose(*(bytes(each) for key, each in elements.items() if key in keys))
+    id = elements["_id"].value
+    return Copy(id, document, every([selection.among([id]), {"$expr": same(now, {"$literal": raw.wrap(seen)})}]))
+
+
+async def _read(selection: WriteSelection, command: Command) -> list[bytes]:
+    with as_statement_error():
+        async with aclosing(selection.steps.reader(selection.statement).scan(command)) as batches:
+            return [document async for batch in batches for document in batch]
