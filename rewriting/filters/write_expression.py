@@ -4,7 +4,7 @@ A goal with answers is read as a list of rows: a disjunction is a union and a co
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Final
 
@@ -36,6 +36,8 @@ from rewriting.logic.key_sets import EVERY_KEY, KeySet, at_the_top
 Expression = Any
 Item = Callable[[Bind | Invented, str], Expression]
 """What to yield for an answer at a node. Where answers are joined it is a row: a document to merge with others."""
+Listing = Callable[[str], Expression]
+"""From what a key holds to an array of some of its members."""
 
 ROOT: Final = "$$ROOT"
 MISSING: Final = "$$REMOVE"
@@ -71,6 +73,15 @@ def members_in(value: str) -> Expression:
     return choose({"$isArray": [value]}, in_array, choose(has_type(value, "missing"), [], [value]))
 
 
+def elements_in(value: str) -> Expression:
+    """The members that results show, which are none for `[]`."""
+    return choose({"$isArray": [value]}, value, choose(has_type(value, "missing"), [], [value]))
+
+
+def _unknown_in(value: str) -> Expression:
+    return choose({"$eq": [value, []]}, [None], [])
+
+
 def has_key(pair: str, keys: KeySet) -> Expression:
     return True if keys == EVERY_KEY else {"$regexMatch": {"input": f"{pair}.k", "regex": {"$literal": keys.pattern}}}
 
@@ -96,11 +107,36 @@ class ExpressionWriter:
         self._numbers = itertools.count()
         self._keys_followed: list[str] = []
         self._arguments: dict[Answer, str] = {}
+        self._empty: set[str] = set()
+        """The nodes that stand for the unknown member of `[]`."""
 
     def variable(self) -> tuple[str, str]:
         """A fresh name, and the reference to it."""
         name = f"n{next(self._numbers)}"
         return name, "$$" + name
+
+    # A subclass overrides the next six methods to keep track of where nodes are stored.
+
+    def _node_variable(self) -> tuple[str, str]:
+        """A name for each item of a list of nodes, and the reference to its node."""
+        return self.variable()
+
+    def _as_listed(self, node: str) -> Expression:
+        return node
+
+    def _listed(self, node: str, key: Expression, value: str, listing: Listing) -> Expression:
+        """The nodes that `listing` finds in `value`, which `node` holds under `key`."""
+        return listing(value)
+
+    def _note_result(self, result: str, arguments: Sequence[str]) -> None:
+        """A function computes the node `result` from these."""
+
+    def _note_field(self, field: str) -> None:
+        """This field of a row is about to be read as a node."""
+
+    def row(self, name: str, node: str) -> Expression:
+        """A row that holds a node under a name. The unknown member of `[]` is missing there."""
+        return {name: MISSING if node in self._empty else node}
 
     def holds(self, goal: Goal, node: str) -> Expression:
         self.budget.step()
@@ -128,8 +164,8 @@ class ExpressionWriter:
                 rows, name = self._joint_rows(goal, node, lambda *_: {})
                 return for_some(rows, name, self.holds(goal.checks, node))
             case Below():
-                name, member = self.variable()
-                return for_some(self._descendants(node), name, self.holds(goal.goal, member))
+                name, member = self._node_variable()
+                return for_some(self._descendants(node, members_in), name, self.holds(goal.goal, member))
             case Wild():
                 with self._each_pair() as (name, value):
                     return for_some(self.pairs(node, goal.keys), name, self._holds_in(goal.goal, value))
@@ -142,8 +178,7 @@ class ExpressionWriter:
     def _holds_in(self, goal: Goal, value: str) -> Expression:
         """At some member of what a key holds."""
         name, member = self.variable()
-        members = choose({"$isArray": [value]}, value, choose(has_type(value, "missing"), [], [value]))
-        found = for_some(members, name, self.holds(goal, member))
+        found = for_some(elements_in(value), name, self.holds(goal, member))
         on_empty = goals.assuming(goal, kinds.EMPTY)
         return found if on_empty is goals.FALSE else choose({"$eq": [value, []]}, self.holds(on_empty, value), found)
 
@@ -170,6 +205,7 @@ class ExpressionWriter:
             arguments = [self._arguments[answer] for answer in goal.arguments]
         else:  # `$toBool` would take a subdocument.
             arguments = [choose(has_type(node, "object"), None, node)]
+        self._note_result(result, arguments if isinstance(goal, Result) else [node])
         used = choose(has_type(result, "null", "missing"), failed, use(result))
         return {"$let": {"vars": {name: goal.formula.expression(arguments)}, "in": used}}
 
@@ -181,11 +217,14 @@ class ExpressionWriter:
         def with_arguments(atom: Bind | Invented, found: str) -> Expression:
             if atom.answer not in fields:
                 return item(atom, found)
-            constant = atom.pattern if isinstance(atom, Invented) else None
-            return {fields[atom.answer]: {"$literal": constant.value} if isinstance(constant, Literal) else found}
+            if isinstance(atom, Invented) and isinstance(atom.pattern, Literal):
+                return {fields[atom.answer]: {"$literal": atom.pattern.value}}
+            return self.row(fields[atom.answer], found)
 
         rows = self.yielded(goal.goal, node, with_arguments)
         self._arguments = {answer: f"{row}.{name}" for answer, name in fields.items()}
+        for argument in self._arguments.values():
+            self._note_field(argument)
         return rows, name
 
     def yielded(self, goal: Goal, node: str, item: Item) -> Expression:
@@ -212,47 +251,63 @@ class ExpressionWriter:
             case Joint():
                 rows, name = self._joint_rows(goal, node, item)
                 return flat_map(rows, name, self._join([f"$${name}"], self.yielded(goal.checks, node, item)))
-            case Wild():
-                with self._each_pair() as (name, value):
-                    return flat_map(
-                        self.pairs(node, goal.keys), name, self._in_each(members_in(value), goal.goal, item)
-                    )
-        if isinstance(goal, Below):
-            return self._in_each(self._descendants(node), goal.goal, item)
-        assert isinstance(goal, Stored)
-        return self._in_each(self._members(node, goal), goal.goal, item)
+        assert isinstance(goal, Stored | Wild | Below)
+        return concatenation([self._in_members(goal, node, item, elements_in), *self._in_empty(goal, node, item)])
 
-    def _in_each(self, members: Expression, goal: Goal, item: Item) -> Expression:
-        (name, member), binding = self.variable(), _binding(goal)
-        if len(binding) > 1 or not isinstance(binding[0], Bind):
+    def _in_empty(self, step: Stored | Wild | Below, node: str, item: Item) -> list[Expression]:
+        """What a step yields where it meets `[]`. Rules fire on its unknown member, but that is no answer itself."""
+
+        def unless_answer(atom: Goal) -> Goal:
+            return goals.FALSE if isinstance(atom, Bind) and len(atom.answer) == 1 else atom
+
+        rest = step.map(lambda goal: goals.substitute(goals.assuming(goal, kinds.EMPTY), unless_answer))
+        return [self._in_members(rest, node, item, _unknown_in)] if isinstance(rest, Stored | Wild | Below) else []
+
+    def _in_members(self, step: Stored | Wild | Below, node: str, item: Item, listing: Listing) -> Expression:
+        if isinstance(step, Wild):
+            with self._each_pair() as (name, value):
+                members = self._listed(node, self._keys_followed[-1], value, listing)
+                return flat_map(self.pairs(node, step.keys), name, self._in_each(members, step.goal, item, listing))
+        members = self._descendants(node, listing) if isinstance(step, Below) else self._members(node, step, listing)
+        return self._in_each(members, step.goal, item, listing)
+
+    def _in_each(self, members: Expression, goal: Goal, item: Item, listing: Listing) -> Expression:
+        (name, member), binding = self._node_variable(), _binding(goal)
+        if listing is _unknown_in:
+            self._empty.add(member)
+        if len(binding) != 1 or not isinstance(binding[0], Bind):
             return flat_map(members, name, self.yielded(goal, member, item))
         if goal is not binding[0]:
             members = {"$filter": {"input": members, "as": name, "cond": self.holds(_condition(goal), member)}}
         each = item(binding[0], member)
-        return members if each == member else {"$map": {"input": members, "as": name, "in": each}}
+        return members if each == f"$${name}" else {"$map": {"input": members, "as": name, "in": each}}
 
-    def _members(self, node: str, step: Stored | Wild) -> Expression:
+    def _members(self, node: str, step: Stored | Wild, listing: Listing) -> Expression:
         name, value = self.variable()
         if isinstance(step, Wild):
-            return flat_map(self.pairs(node, step.keys), name, members_in(f"{value}.v"))
-        return {"$let": {"vars": {name: field(node, step.key)}, "in": members_in(value)}}
+            return flat_map(self.pairs(node, step.keys), name, self._listed(node, f"{value}.k", f"{value}.v", listing))
+        listed = self._listed(node, {"$literal": step.key}, value, listing)
+        return {"$let": {"vars": {name: field(node, step.key)}, "in": listed}}
 
-    def _descendants(self, node: str) -> Expression:
-        """A loop cannot be left, so its rounds come in groups, which are skipped once a level is empty."""
-        every, (name, parent) = Wild(EVERY_KEY, goals.TRUE), self.variable()
-        below = flat_map("$$value.last", name, self._members(parent, every))
+    def _descendants(self, node: str, listing: Listing) -> Expression:
+        """The nodes at any depth below. `$reduce` cannot stop early, so groups of rounds are skipped at the end."""
+        every, (name, parent) = Wild(EVERY_KEY, goals.TRUE), self._node_variable()
+        if listing is _unknown_in:
+            parents = {"$concatArrays": [[self._as_listed(node)], self._descendants(node, elements_in)]}
+            return flat_map(parents, name, self._members(parent, every, listing))
+        below = flat_map("$$value.last", name, self._members(parent, every, listing))
         step = {"last": below, "found": {"$concatArrays": ["$$value.found", "$$value.last"]}}
 
         def rounds(start: Expression, each: Expression) -> Expression:
             unless_done = choose({"$eq": ["$$value.last", []]}, "$$value", each)
             return {"$reduce": {"input": {"$range": [0, _ROUNDS]}, "initialValue": start, "in": unless_done}}
 
-        end = rounds({"last": self._members(node, every), "found": []}, rounds("$$value", step))
+        end = rounds({"last": self._members(node, every, listing), "found": []}, rounds("$$value", step))
         return {"$getField": {"field": "found", "input": end}}
 
     def _level_by_level(self, start: Goal, node: str, item: Item) -> Expression:
         """Slower than nesting, but for any depth: a loop lists the nodes that each step of the goal reaches."""
-        (all_name, reached), (name, member) = self.variable(), self.variable()
+        (all_name, reached), (name, member) = self.variable(), self._node_variable()
         steps: list[Expression] = []
         found = []
         pending = [(start, 0)]
@@ -263,7 +318,8 @@ class ExpressionWriter:
             elif isinstance(goal, Either):
                 pending += [(part, source) for part in goal.parts]
             elif isinstance(goal, Stored | Wild):
-                steps.append(flat_map(nodes, name, self._members(member, goal)))
+                steps.append(flat_map(nodes, name, self._members(member, goal, elements_in)))
+                found += [flat_map(nodes, name, each) for each in self._in_empty(goal, member, item)]
                 pending.append((goal.goal, len(steps)))
             else:
                 steps.append({"$filter": {"input": nodes, "as": name, "cond": self.holds(_condition(goal), member)}})
@@ -271,7 +327,9 @@ class ExpressionWriter:
         branches = [{"case": {"$eq": ["$$this", number]}, "then": step} for number, step in enumerate(steps)]
         step = {"$switch": {"branches": branches}} if steps else []
         extended = {"$let": {"vars": {all_name: "$$value"}, "in": {"$concatArrays": [reached, [step]]}}}
-        loop = {"$reduce": {"input": {"$range": [0, len(steps)]}, "initialValue": [[node]], "in": extended}}
+        loop = {
+            "$reduce": {"input": {"$range": [0, len(steps)]}, "initialValue": [[self._as_listed(node)]], "in": extended}
+        }
         return {"$let": {"vars": {all_name: loop}, "in": concatenation(found)}}
 
     def _join(self, left: Expression, right: Expression) -> Expression:

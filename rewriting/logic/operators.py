@@ -36,6 +36,12 @@ ON_SCALARS: Final = _named(
     count rank denseRank documentNumber covariancePop covarianceSamp derivative integral expMovingAvg linearFill
     minMaxScaler"""
 )
+STATISTICS: Final = (TOTALLING | RANKING) - _named("min max")
+"""Their result depends on how often each value occurs."""
+IGNORING_REPEATS: Final = COMPARING | LOGICAL | ON_SETS | MEASURING | ON_SCALARS | SCRIPTED | _named("in min max")
+"""They take distinct members, even where their result is then totalled."""
+COLLECTING: Final = _named("push addToSet firstN lastN topN bottomN")
+"""As accumulators they give an array with an element for each document."""
 KNOWN: Final = frozenset[str]().union(
     *(CONSTANT, COMPARING, LOGICAL, TOTALLING, BINDING, SCRIPTED, ON_SETS, PICKING, RANKING, PASSING_NAMED, PASSING),
     *(MEASURING, ON_SCALARS, _named("in getField objectToArray arrayToObject")),

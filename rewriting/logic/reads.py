@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping, Set
 from typing import Any, Final
 
 from rewriting.base.errors import Unsupported
-from rewriting.logic import operators
+from rewriting.logic import operators, repeats
 from rewriting.logic.paths import ANY_KEY, EVERYTHING, Path, inside, split
 
 Variables = Mapping[str, tuple[Any, "Variables"]]
@@ -63,8 +63,13 @@ def in_long_form(argument: Any) -> Mapping[str, Any]:
 
 
 class ExpressionReader:
-    def __init__(self, inferable: Set[str]) -> None:
+    """With `marks`, a path ends in the marks of `repeats` where its reader needs repeated members."""
+
+    def __init__(self, inferable: Set[str], *, marks: bool = False) -> None:
         self._inferable = inferable
+        self._marks = marks
+        self.in_variables: dict[str, set[Path]] = {}
+        """What was read inside variables that are bound elsewhere, as by an enclosing `$lookup`."""
         self.through_root: set[Path] = set()
         """The paths that were read inside a bare `$$ROOT`."""
 
@@ -85,7 +90,9 @@ class ExpressionReader:
 
     def _reference(self, text: str, below: Set[Path], variables: Variables) -> Iterator[Path]:
         name, *keys = text[2:].split(".") if text.startswith("$$") else ("CURRENT", *text[1:].split("."))
-        paths = {tuple(keys), *((*keys, *rest) for rest in below)}
+        paths = {(*keys, *rest) for rest in below}
+        if not (keys and repeats.uses_of(below)):
+            paths.add(tuple(keys))
         if name in variables:
             bound, outer = variables[name]
             yield from self.expression(bound, paths - {()}, outer)
@@ -93,22 +100,22 @@ class ExpressionReader:
             self.through_root.update(() if keys else below)
             yield from paths
         else:
-            yield from self.outer_variable(name, paths)
-
-    def outer_variable(self, name: str, paths: Set[Path]) -> Iterator[Path]:
-        """A variable of the command or of an enclosing `$lookup` reads nothing of the document."""
-        return iter(())
+            self.in_variables.setdefault(name, set()).update(paths - {()})
 
     def _operator(self, name: str, argument: Any, below: Set[Path], variables: Variables) -> Iterator[Path]:
         options = argument if isinstance(argument, Mapping) and not next(iter(argument), "$").startswith("$") else {}
         if name in operators.CONSTANT:
             return
+        if self._marks:
+            below = _marked_for_argument(name, below)
         if name not in operators.KNOWN:
             yield from self.expression(["$$ROOT", argument], _ALL, variables)
         elif name == "$getField":
             options = in_long_form(argument)
             key = field_named(options["field"])
-            paths = {(ANY_KEY if key is None else key, *rest) for rest in {(), *below}}
+            paths = {
+                (ANY_KEY if key is None else key, *rest) for rest in (below if repeats.uses_of(below) else {(), *below})
+            }
             yield from self.expression(options.get("input"), paths, variables)
             yield from self.expression(options["field"], set(), variables)
         elif name in operators.BINDING and options:
@@ -140,8 +147,11 @@ class ExpressionReader:
             inner[str(argument.get("valueAs", "value"))] = (["$$value", argument.get("in")], dict(inner))
         kept = {*below, *map(split, _keys(argument.get("sortBy")))}
         yield from self.expression(list(bound.values()), set(), variables)
-        yield from self.expression(source, kept if name in ("$filter", "$sortArray") else set(), variables)
-        yield from self.expression(argument.get("in"), below, inner)
+        if name not in ("$filter", "$sortArray"):
+            # `$map` gives one element for each element of its input, so a total of the result counts those.
+            kept = repeats.for_whole_array(below) if name == "$map" else set()
+        yield from self.expression(source, kept, variables)
+        yield from self.expression(argument.get("in"), repeats.in_element(below) if name == "$map" else below, inner)
         yield from self.expression(argument.get("initialValue"), below, variables)
         yield from self.expression([argument.get("cond"), argument.get("limit")], set(), inner)
 
@@ -149,6 +159,14 @@ class ExpressionReader:
         for key in sorted(self._inferable):
             if text_mentions(content, {key}):
                 raise Unsupported(f"{name} on the inferable key {key!r} is not supported")
+
+
+def _marked_for_argument(name: str, below: Set[Path]) -> Set[Path]:
+    if name in operators.STATISTICS:
+        return {*repeats.unmarked(below), (repeats.COUNTED,)}
+    if name in operators.IGNORING_REPEATS:
+        return repeats.unmarked(below)
+    return repeats.in_element(below) if name in operators.COLLECTING else below
 
 
 def _read_in_argument(name: str, below: Set[Path]) -> Set[Path]:

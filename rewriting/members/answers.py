@@ -16,12 +16,20 @@ from rewriting.base.caches import Cache
 from rewriting.base.errors import NeedsSummary
 from rewriting.filters import templates
 from rewriting.filters.factor_goal import factor
-from rewriting.filters.write_expression import Expression, ExpressionWriter, choose, concatenation, is_plain_key
+from rewriting.filters.write_expression import (
+    Expression,
+    ExpressionWriter,
+    choose,
+    concatenation,
+    has_type,
+    is_plain_key,
+)
 from rewriting.language.syntax import Call, Pattern, Tree, Variable
 from rewriting.logic import constants, goals, kinds
 from rewriting.logic.goals import Answer, Below, Bind, Goal, Invented, Joint, Literal, Nesting, Stored, Wild
 from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.summary import Anything, SummaryNode, any_child
+from rewriting.members.occurrences import PositionWriter, is_stored_under, sources_in
 from rewriting.unfolding.automaton import Automaton, answers_inside
 from rewriting.unfolding.places import Place
 from rewriting.unfolding.product import Product
@@ -76,6 +84,19 @@ class AnswerWriter(ExpressionWriter):
                 parts.append(self.yielded(part, node, lambda _, found: found))
         return concatenation(parts)
 
+    def occurrences(self, goal: Goal, node: str, answer: Answer, key: str) -> Expression:
+        """The same as `{from, own, member}`: the positions behind each, and whether `key` itself stores it."""
+        if goal is goals.FALSE:
+            return []
+        rows = _Rows(PositionWriter(self), goal)
+
+        def occurrence(row: str) -> Expression:
+            fields = {each: f"{row}.{name}" for each, name in rows.fields.items()}
+            own = is_stored_under(fields[answer], key)
+            return {"from": sources_in(list(fields.values())), "own": own, "member": rows.value(answer, row)}
+
+        return rows.each(node, occurrence)
+
     def tuples(self, goal: Goal, node: str, answers: dict[str, Answer]) -> Expression:
         """One document for each way to bind the answers."""
         rows = _Rows(self, goal)
@@ -83,14 +104,14 @@ class AnswerWriter(ExpressionWriter):
 
 
 class _Rows:
-    def __init__(self, writer: AnswerWriter, goal: Goal) -> None:
+    def __init__(self, writer: ExpressionWriter, goal: Goal) -> None:
         self._writer = writer
         self._goal = goal
-        self._fields: dict[Answer, str] = {}
+        self.fields: dict[Answer, str] = {}
         self._ways: dict[Answer, list[Bind | Invented]] = {}
         for atom in goals.atoms(goal, below=True):
             if isinstance(atom, Bind | Invented):
-                self._fields.setdefault(atom.answer, f"a{len(self._fields)}")
+                self.fields.setdefault(atom.answer, f"a{len(self.fields)}")
                 self._ways.setdefault(atom.answer, []).append(atom)
 
     def each(self, node: str, build: Callable[[str], Expression]) -> Expression:
@@ -98,15 +119,15 @@ class _Rows:
         return {"$map": {"input": self._writer.yielded(self._goal, node, self._row), "as": name, "in": build(row)}}
 
     def _row(self, atom: Bind | Invented, node: str) -> Expression:
-        name = self._fields[atom.answer]
+        name = self.fields[atom.answer]
         if isinstance(atom, Bind):
-            return {name: node}
+            return self._writer.row(name, node)
         return {"$literal": {f"{name}_head": self._ways[atom.answer].index(atom)}}
 
     def value(self, answer: Answer, row: str) -> Expression:
         self._writer.budget.step()
         ways = self._ways[answer]
-        found = f"{row}.{self._fields[answer]}"
+        found = f"{row}.{self.fields[answer]}"
         built = [
             {
                 "case": {"$eq": [f"{found}_head", number]},
@@ -126,14 +147,23 @@ class _Rows:
             return {"$literal": pattern.value if isinstance(pattern, Literal) else None}
         fields = {}
         for key in dict(pattern.named_edges):
-            members = [self._build(child, inside, row) for label, child in pattern.edges if label == key]
-            bound = len(members) == 1 and isinstance(dict(pattern.edges)[key], Variable)
-            fields[key] = self._alone(members[0]) if bound else members[0] if len(members) == 1 else members
+            children = [child for label, child in pattern.edges if label == key]
+            members = [self._held(child, self._build(child, inside, row), len(children) == 1) for child in children]
+            fields[key] = concatenation(members)
         return document(fields)
 
-    def _alone(self, member: Expression) -> Expression:
+    def _held(self, pattern: Pattern, member: Expression, is_alone: bool) -> Expression:
+        """What a built key holds for one member, in an array unless it is alone. A shared `[]` stays `[]`."""
+        if not isinstance(pattern, Variable):
+            return member if is_alone else [member]
         name, value = self._writer.variable()
-        return {"$let": {"vars": {name: member}, "in": as_only_member(value)}}
+        held = as_only_member(value) if is_alone else [value]
+        return {
+            "$let": {
+                "vars": {name: member},
+                "in": choose(has_type(value, "missing"), [], held) if pattern.shares else held,
+            }
+        }
 
 
 def as_only_member(value: str) -> Expression:

@@ -1,12 +1,13 @@
 """Expressions that write the members of chosen inferable keys, or of all, into a document.
 
 The first inferable key on a named path becomes an array. Other keys, and every key in the bare form, stay
-as they were stored or built unless something more is inferred for them.
+as they were stored or built unless something more is inferred for them. The array holds the distinct members, unless a
+mark of `repeats` asks for more.
 """
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Sequence, Set
 from dataclasses import dataclass, replace
 from typing import Any, Final
 
@@ -17,20 +18,22 @@ from rewriting.filters.write_expression import (
     Expression,
     choose,
     concatenation,
+    elements_in,
     field,
     for_some,
     has_key,
     has_type,
     is_plain_key,
-    members_in,
 )
 from rewriting.logic import goals, kinds
 from rewriting.logic.goals import Bind, Goal, Stored
 from rewriting.logic.key_sets import KeySet, at_the_top
-from rewriting.logic.paths import EVERYTHING, UNNAMED, Selection
+from rewriting.logic.paths import ANY_KEY, EVERYTHING, UNNAMED, Path, Selection, inside
 from rewriting.logic.planning_context import PlanningContext
+from rewriting.logic.repeats import COUNTED, UNWOUND
 from rewriting.logic.summary import Anything, SummaryNode, any_child, merged, origins
 from rewriting.members.answers import AnswerWriter, Reasoner, as_only_member, written
+from rewriting.members.occurrences import yields_each_node_once
 from rewriting.members.origins import Group, groups_of
 from rewriting.unfolding.places import Place
 
@@ -40,18 +43,21 @@ _NO_KEYS: Final[Expression] = {"$literal": {}}
 
 
 def materialise(
-    rewriter: Reasoner, target: PlanningContext, selection: Selection, *, typed: bool = False
+    rewriter: Reasoner, target: PlanningContext, selection: Selection, marked: Set[Path], *, typed: bool = False
 ) -> dict[str, Any]:
-    """The stage that writes the selected keys. With `typed`, equal numbers of two types are two members."""
+    """The stage that writes the selected keys. Those on the `marked` paths keep repeats.
+
+    With `typed`, equal numbers of two types are two members.
+    """
 
     def write(writer: AnswerWriter) -> Expression:
         materialiser = _Materialiser(writer, typed)
-        root = _Node(ROOT, writer.program.places.root, writer.target.root)
+        root = _Node(ROOT, writer.program.places.root, writer.target.root, frozenset(marked))
         if EVERYTHING in selection or not all(map(is_plain_key, selection)):
             return {"$replaceWith": {"$mergeObjects": [ROOT, materialiser.additions(root, selection) or _NO_KEYS]}}
         return {"$set": {key: materialiser.key(root, key, inner) for key, inner in selection.items()}}
 
-    return dict(written(rewriter, target, ("materialise", repr(selection), typed), write))
+    return dict(written(rewriter, target, ("materialise", repr(selection), frozenset(marked), typed), write))
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,10 +65,16 @@ class _Node:
     variable: str
     place: Place
     summary: SummaryNode
+    marked: frozenset[Path]
+    """The paths below the node whose readers need repeats."""
     keeps_form: bool = False
     heads: frozenset[Hashable] = frozenset()
     """Those that may have built this node and its ancestors, back to the nearest stored one."""
     certain_heads: frozenset[Hashable] = frozenset()
+
+    def toward(self, key: str) -> _Node:
+        """The node with only the marks inside the members of a key."""
+        return replace(self, marked=frozenset(inside(self.marked, (key,))))
 
 
 class _Materialiser:
@@ -87,8 +99,7 @@ class _Materialiser:
         fixed = frozenset({"_id"} if node.variable == ROOT else ())
         for key in sorted(self._inferable - named.keys() - fixed):
             goal = self._members(node, key)
-            stored_only = isinstance(goal, Stored) and goal.key == key and isinstance(goal.goal, Bind)
-            if goal is goals.FALSE or (stored_only and not node.heads):
+            if goal is goals.FALSE or (_is_own(goal, key) and not node.heads):
                 continue
             groups = self._groups(goal, node, key) if deep else []
             if len(groups) > 1 or node.heads:
@@ -118,7 +129,9 @@ class _Materialiser:
             sets.append((KeySet(only=frozenset(key for key in named if node.place.child(key) is place)), place))
         each: Expression = pair
         for some, place in sets:
-            if (extended := self._extend(members_in(f"{pair}.v"), node, place, summary, WHOLE)) is not None:
+            if (
+                extended := self._extend(elements_in(f"{pair}.v"), node.toward(ANY_KEY), place, summary, WHOLE)
+            ) is not None:
                 value = {"$let": {"vars": {members_name: extended}, "in": _in_stored_form(members, f"{pair}.v")}}
                 each = choose(has_key(pair, some), {"k": f"{pair}.k", "v": value}, each)
         if each is pair:
@@ -130,7 +143,7 @@ class _Materialiser:
     def key(self, node: _Node, key: str, selection: Selection) -> Expression:
         name, value = self._writer.variable()
         new = self._inferred if key in self._inferable else self._passed_through
-        return {"$let": {"vars": {name: field(node.variable, key)}, "in": new(node, key, value, selection)}}
+        return {"$let": {"vars": {name: field(node.variable, key)}, "in": new(node.toward(key), key, value, selection)}}
 
     def _members(self, node: _Node, key: str) -> Goal:
         return self._writer.unfold(node.place, goals.edge(key, Bind(ANSWER, None)), node.summary)
@@ -148,43 +161,48 @@ class _Materialiser:
     def _passed_through(self, node: _Node, key: str, value: str, selection: Selection) -> Expression:
         summary = node.summary.child(key) or Anything(0)
         name, members = self._writer.variable()
-        extended = self._extend(members_in(value), node, self._child(node, key), summary, selection)
+        extended = self._extend(elements_in(value), node, self._child(node, key), summary, selection)
         return {"$let": {"vars": {name: extended}, "in": _in_stored_form(members, value)}} if extended else value
 
+    def _use(self, node: _Node) -> str | None:
+        """How a key is read, given the marks inside it: `COUNTED`, `UNWOUND`, or None for distinct members."""
+        if self._writer.target.repeats:
+            return COUNTED
+        if any(UNWOUND in path for path in node.marked):
+            return UNWOUND
+        return COUNTED if node.marked else None
+
     def _inferred(self, node: _Node, key: str, value: str, selection: Selection) -> Expression:
-        writer, keeps = self._writer, self._keeps_form(node)
+        writer, keeps, use = self._writer, self._keeps_form(node), self._use(node)
         goal, own = self._members(node, key), self._child(node, key)
         groups = self._groups(goal, node, key) if selection else [Group(goal, own, node.summary)]
+        inner = replace(node, keeps_form=True)
+        if use is not None and len(groups) == 1:
+            return self._with_repeats(node, key, value, selection, groups[0], use)
         names = [writer.variable() for _ in groups]
         lists = {
             name: writer.nodes(group.goal, node.variable, ANSWER)
             for (name, _), group in zip(names, groups, strict=True)
+            if keeps or use is None
         }
-        inner = replace(node, keeps_form=True)
         (unchanged_name, unchanged), (members_name, members) = writer.variable(), writer.variable()
         # One group has the key's own members, whose form can be kept if the others have nothing to add.
         owner = next((n for n, group in enumerate(groups) if self._has_own(group, node, key)), 0)
         extended = []
-        for number, ((_, raw), group) in enumerate(zip(names, groups, strict=True)):
+        for number, ((_, raw), group) in enumerate(zip(names, groups if use is None else (), strict=False)):
             source = self._distinct(raw) if selection else raw
             if keeps:
-                source = choose(unchanged, members_in(value) if number == owner else [], source)
+                source = choose(unchanged, elements_in(value) if number == owner else [], source)
             extended.append(self._extend(source, inner, group.place, group.summary, selection) or source)
-        name, distinct = writer.variable()
-        result: Expression = distinct
-        if writer.target.bare:
-            first_name, first = writer.variable()
-            alone = {"$let": {"vars": {first_name: {"$first": distinct}}, "in": as_only_member(first)}}
-            result = choose({"$eq": [{"$size": distinct}, 1]}, alone, result)
-        result = choose(
-            {"$eq": [members, []]}, MISSING, {"$let": {"vars": {name: self._distinct(members)}, "in": result}}
-        )
+        if use is not None:
+            extended = [self._across_groups(inner, key, selection, groups, use)]
+        result = self._as_result(members if use else self._distinct(members))
         if keeps:
             result = choose(unchanged, _in_stored_form(members, value), result)
         result = {"$let": {"vars": {members_name: concatenation(extended)}, "in": result}}
         if keeps:
             raws = [raw for _, raw in names]
-            nothing_new = {"$setIsSubset": [self._marked(concatenation(raws)), self._marked(members_in(value))]}
+            nothing_new = {"$setIsSubset": [self._marked(concatenation(raws)), self._marked(elements_in(value))]}
             if len(groups) > 1:
                 # The same subdocument under another context may have more inferred inside it.
                 others = {"$concatArrays": raws[:owner] + raws[owner + 1 :]}
@@ -192,23 +210,91 @@ class _Materialiser:
                 growing = has_type(member, "object", *kinds.aliases(kinds.UNKNOWN))
                 nothing_new = {"$and": [nothing_new, {"$not": [for_some(others, name, growing)]}]}
             result = {"$let": {"vars": {unchanged_name: nothing_new}, "in": result}}
-        return {"$let": {"vars": lists, "in": result}}
+        return {"$let": {"vars": lists, "in": result}} if lists else result
+
+    def _as_result(self, members: Expression) -> Expression:
+        """A key with no member is left out, and in the bare form a single member has no array around it."""
+        name, listed = self._writer.variable()
+        result: Expression = listed
+        if self._writer.target.bare:
+            first_name, first = self._writer.variable()
+            alone = {"$let": {"vars": {first_name: {"$first": listed}}, "in": as_only_member(first)}}
+            result = choose({"$eq": [{"$size": listed}, 1]}, alone, result)
+        return {"$let": {"vars": {name: members}, "in": choose({"$eq": [listed, []]}, MISSING, result)}}
+
+    def _with_repeats(
+        self, node: _Node, key: str, value: str, selection: Selection, group: Group, use: str
+    ) -> Expression:
+        """The key's own members as they are stored, and then the inferred ones that it does not store."""
+        writer = self._writer
+        others = goals.any_of(part for part in goals.disjuncts(group.goal) if not _is_own(part, key))
+        if use == UNWOUND:
+            inferred = self._distinct(writer.nodes(others, node.variable, ANSWER))
+        elif yields_each_node_once(others):
+            inferred = writer.nodes(others, node.variable, ANSWER)
+        else:
+            inferred = _members_of(self._distinct(writer.occurrences(others, node.variable, ANSWER, key)))
+        (own_name, own), (new_name, new), (name, members) = (writer.variable() for _ in range(3))
+        every = {"$concatArrays": [own, new]}
+        extended = self._extend(every, replace(node, keeps_form=True), group.place, group.summary, selection) or every
+        result = self._as_result(members)
+        if self._keeps_form(node):
+            result = choose({"$eq": [new, []]}, _in_stored_form(members, value), result)
+        return _bound({own_name: elements_in(value), new_name: self._without(inferred, own), name: extended}, result)
+
+    def _across_groups(
+        self, node: _Node, key: str, selection: Selection, groups: Sequence[Group], use: str
+    ) -> Expression:
+        """The same for members of several origins, which can be compared only with their inferred keys written."""
+        writer, lists = self._writer, []
+        for group in groups:
+            name, rows = writer.variable()
+            found = self._distinct(writer.occurrences(group.goal, node.variable, ANSWER, key))
+            extended = self._extend(_members_of(rows), node, group.place, group.summary, selection)
+            pairs = {"$zip": {"inputs": [rows, extended]}}
+            changed = {
+                "$map": {
+                    "input": pairs,
+                    "in": {"$mergeObjects": [{"$first": "$$this"}, {"member": {"$last": "$$this"}}]},
+                }
+            }
+            lists.append(found if extended is None else _bound({name: found}, changed))
+        (all_name, rows), (own_name, own) = writer.variable(), writer.variable()
+        stored = _members_of({"$filter": {"input": rows, "cond": "$$this.own"}})
+        others = _members_of(rows) if use == COUNTED else self._distinct(_members_of(rows))
+        return _bound(
+            {all_name: self._distinct(concatenation(lists)), own_name: stored},
+            {"$concatArrays": [own, self._without(others, own)]},
+        )
+
+    def _without(self, members: Expression, own: str) -> Expression:
+        """The members that equal none in `own`, with their repeats."""
+        (all_name, found), (own_name, marked), (name, member) = (self._writer.variable() for _ in range(3))
+        kept = {"$filter": {"input": found, "as": name, "cond": {"$not": [{"$in": [self._mark(member), marked]}]}}}
+        # Mostly one of the two is empty, or they share nothing, and then no member is looked for in turn.
+        is_apart = {"$eq": [{"$setIntersection": [self._marked(found), marked]}, []]}
+        unless_apart = _bound({own_name: self._marked(own)}, choose(is_apart, found, kept))
+        return _bound({all_name: members}, choose({"$eq": [own, []]}, found, unless_apart))
 
     def _has_own(self, group: Group, node: _Node, key: str) -> bool:
         child = node.summary.child(key)
         return child is not None and group.place is self._child(node, key) and origins(group.summary) == origins(child)
 
-    def _marked(self, members: Expression) -> Expression:
-        """Members in a form that is equal only if they are: a hash knows nothing of collations."""
-        name, member = self._writer.variable()
+    def _mark(self, member: str) -> Expression:
+        """A member in a form that equals another's only if they are the same: a hash ignores the collation."""
         marks = {"hash": {"$toHashedIndexKey": member}} if self._writer.target.collated else {}
         marks |= {"type": {"$type": member}} if self._typed else {}
-        return {"$map": {"input": members, "as": name, "in": {"member": member, **marks}}} if marks else members
+        return {"member": member, **marks} if marks else member
+
+    def _marked(self, members: Expression) -> Expression:
+        name, member = self._writer.variable()
+        mark = self._mark(member)
+        return members if mark is member else {"$map": {"input": members, "as": name, "in": mark}}
 
     def _distinct(self, members: Expression) -> Expression:
         if (marked := self._marked(members)) is members:
             return {"$setUnion": [members]}
-        return {"$map": {"input": {"$setUnion": [marked]}, "in": "$$this.member"}}
+        return _members_of({"$setUnion": [marked]})
 
     def _extend(
         self, members: Expression, parent: _Node, place: Place, summary: SummaryNode, selection: Selection
@@ -226,7 +312,9 @@ class _Materialiser:
         certain = (
             frozenset() if None in origins(summary) else parent.certain_heads | (built if len(built) == 1 else set())
         )
-        additions = self.additions(_Node(member, place, summary, parent.keeps_form, heads, certain), selection)
+        additions = self.additions(
+            _Node(member, place, summary, parent.marked, parent.keeps_form, heads, certain), selection
+        )
         if additions is None:
             return None
         if not self._writer.program.has_mandatory_paths:
@@ -241,6 +329,22 @@ class _Materialiser:
         return {"$map": {"input": members, "as": name, "in": choose(can_grow, each, member)}}
 
 
+def _is_own(goal: Goal, key: str) -> bool:
+    """Whether the goal yields just what the key itself stores."""
+    return isinstance(goal, Stored) and goal.key == key and isinstance(goal.goal, Bind)
+
+
+def _members_of(rows: Expression) -> Expression:
+    return {"$map": {"input": rows, "in": "$$this.member"}}
+
+
+def _bound(variables: dict[str, Expression], body: Expression) -> Expression:
+    """A `$let` in which each variable may use those before it."""
+    for name, value in reversed(variables.items()):
+        body = {"$let": {"vars": {name: value}, "in": body}}
+    return body
+
+
 def _document(fields: dict[str, Expression]) -> Expression:
     """Without the keys whose values are missing."""
     plain = {key: value for key, value in fields.items() if is_plain_key(key)}
@@ -253,5 +357,4 @@ def _document(fields: dict[str, Expression]) -> Expression:
 
 
 def _in_stored_form(members: str, value: str) -> Expression:
-    still_empty = {"$and": [{"$eq": [value, []]}, {"$eq": [members, [None]]}]}
-    return choose({"$isArray": [value]}, choose(still_empty, [], members), {"$first": members})
+    return choose({"$isArray": [value]}, members, {"$first": members})

@@ -16,14 +16,14 @@ from typing import Any, Final, NamedTuple
 from rewriting.filters.write_expression import Expression, choose, flat_map, for_some, has_type
 from rewriting.logic import operators
 from rewriting.logic.paths import ANY_KEY, EVERYTHING, Path, split
-from rewriting.logic.reads import field_named, in_long_form
+from rewriting.logic.reads import ExpressionReader, field_named, in_long_form
+from rewriting.logic.repeats import COUNTED, UNWOUND, Uses, uses_of, uses_of_argument
 
 Plurals = Mapping[Path, int]
 """The paths in a value that may hold members in arrays, each with how deeply those may nest."""
 
 _DEEPEST: Final = 6
 _ARRAY_FIRST: Final = frozenset({"$indexOfArray", "$arrayElemAt", "$slice"})
-_COLLECTING: Final = frozenset({"$push", "$addToSet", "$firstN", "$lastN", "$topN", "$bottomN"})
 
 
 class Operand(NamedTuple):
@@ -134,6 +134,17 @@ class Operands:
     """A variable to read in the place of the document."""
     whole: Expression = None
     """What to give for a bare `$$ROOT`."""
+    variants: Mapping[tuple[str, str], str] = field(default_factory=dict)
+    """By use and top-level key: where to read the key with the repeats for that use, if not in its place."""
+    uses: Uses = frozenset()
+    """Those of the expression at hand."""
+
+    def used_for(self, uses: Uses) -> Operands:
+        return self if uses == self.uses else replace(self, uses=uses)
+
+    def _variant(self, key: str) -> str | None:
+        found = (self.variants.get((use, key)) for use in (UNWOUND, COUNTED) if use in self.uses)
+        return next(filter(None, found), None)
 
     def of(self, expression: Expression) -> Operand:
         if isinstance(expression, str):
@@ -144,23 +155,30 @@ class Operands:
         if not isinstance(expression, Mapping):
             return Operand(expression)
         if len(expression) == 1 and (name := next(iter(expression))).startswith("$"):
-            return self._operator(name, expression[name])
+            return self.used_for(uses_of_argument(name, self.uses))._operator(name, expression[name])
         fields = {key: self.of(value) for key, value in expression.items()}
         plurals = together(under(split(key), each.plurals) for key, each in fields.items())
         return Operand({key: each.expression for key, each in fields.items()}, plurals)
 
     def condition(self, expression: Expression) -> Expression:
-        return some_is_true(self.of(expression))
+        return some_is_true(self.used_for(frozenset()).of(expression))
 
     def _reference(self, text: str) -> Operand:
         name, *keys = text[2:].split(".") if text.startswith("$$") else ("CURRENT", *text[1:].split("."))
         if name in self.variables or name not in ("ROOT", "CURRENT"):
             return Operand(text, at(self.variables.get(name, {}), tuple(keys)))
+        plurals = at(self.document, tuple(keys))
+        if keys and (variant := self._variant(keys[0])):
+            return Operand(".".join([variant, *keys[1:]]), plurals)
         if self.root is not None:
             text = ".".join([self.root, *keys])
-        return Operand(text if keys or self.whole is None else self.whole, at(self.document, tuple(keys)))
+        if keys:
+            return Operand(text, plurals)
+        whole = text if self.whole is None else self.whole
+        varied = {key: variant for _, key in self.variants if (variant := self._variant(key))}
+        return Operand({"$mergeObjects": [whole, varied]} if varied else whole, plurals)
 
-    def _each(self, name: str, argument: Any, use: Callable[[str | int, Operand], Expression]) -> Operand:
+    def each(self, name: str, argument: Any, use: Callable[[str | int, Operand], Expression]) -> Operand:
         """The operator with each argument, known by its name or its position, changed. It may give any of them."""
         if isinstance(argument, Mapping) and not next(iter(argument), "$").startswith("$"):
             named = {key: self.of(value) for key, value in argument.items()}
@@ -180,13 +198,16 @@ class Operands:
         if special := _SPECIAL.get(name):
             return special(self, name, argument)
         if name in operators.ON_SCALARS:
-            return Operand(self._each(name, argument, lambda _, each: only_member(each, name)).expression)
+            return Operand(self.each(name, argument, lambda _, each: only_member(each, name)).expression)
         if name in operators.LOGICAL:
-            return Operand(self._each(name, argument, lambda _, each: some_is_true(each)).expression)
-        if name in operators.ON_SETS | operators.RANKING:
-            flat = self._each(name, argument, lambda _, each: each_member(each) if each.depth > 1 else each.expression)
+            return Operand(self.each(name, argument, lambda _, each: some_is_true(each)).expression)
+        if name in operators.RANKING:
+            flat = self.each(name, argument, lambda _, each: each_member(each) if each.depth else each.expression)
+            return Operand(flat.expression)
+        if name in operators.ON_SETS:
+            flat = self.each(name, argument, lambda _, each: each_member(each) if each.depth > 1 else each.expression)
             return Operand(flat.expression, flat.plurals if name in ("$setDifference", "$setIntersection") else {})
-        passed = self._each(
+        passed = self.each(
             name,
             argument,
             lambda place, each: only_member(each, name) if place and name in _ARRAY_FIRST else each.expression,
@@ -199,7 +220,7 @@ class Operands:
         sides = [self.of(side) for side in argument] if isinstance(argument, list) and len(argument) == 2 else []
         if not any(side.depth for side in sides) or (name != "$in" and any(map(_is_array, argument))):
             return Operand(
-                self._each(name, argument, lambda _, each: each.expression).expression
+                self.each(name, argument, lambda _, each: each.expression).expression
                 if not sides
                 else {name: [side.expression for side in sides]}
             )
@@ -236,8 +257,8 @@ class Operands:
             return each.expression
 
         if name == "$cond" or not isinstance(argument, Mapping) or not isinstance(argument.get("branches"), list):
-            return Operand(self._each(name, argument, use).expression, together(results))
-        branches = [self._each(name, branch, use).expression[name] for branch in argument["branches"]]
+            return Operand(self.each(name, argument, use).expression, together(results))
+        branches = [self.each(name, branch, use).expression[name] for branch in argument["branches"]]
         others = {key: use(key, self.of(value)) for key, value in argument.items() if key != "branches"}
         return Operand({name: {"branches": branches, **others}}, together(results))
 
@@ -252,7 +273,7 @@ class Operands:
         return Operand({name: argument if changed == in_long_form(argument) else changed}, plurals)
 
     def _regrouped(self, name: str, argument: Any) -> Operand:
-        passed = self._each(name, argument, lambda _, each: each.expression)
+        passed = self.each(name, argument, lambda _, each: each.expression)
         inner = {path: depth for path, depth in passed.plurals.items() if path}
         if name == "$objectToArray":
             return Operand(passed.expression, under(("v",), at(inner, (ANY_KEY,))))
@@ -262,13 +283,21 @@ class Operands:
             )
         return Operand(passed.expression, together([inner, under((ANY_KEY,), passed.plurals)]))
 
+    def _uses_of_variables(self, argument: Mapping[str, Any]) -> Uses:
+        """What the body of a `$let`, a `$map` or the like does with variables."""
+        reader = ExpressionReader(frozenset(), marks=True)
+        if self.variants:
+            list(reader.expression([argument.get("in"), argument.get("cond")], set()))
+        return uses_of(path for paths in reader.in_variables.values() for path in paths)
+
     def _binder(self, name: str, argument: Mapping[str, Any]) -> Operand:
-        outer = {key: self.of(value) for key, value in argument.items() if key in ("input", "initialValue", "limit")}
+        binding = self.used_for(self.uses | self._uses_of_variables(argument))
+        outer = {key: binding.of(value) for key, value in argument.items() if key in ("input", "initialValue", "limit")}
         changed = {**argument, **{key: each.expression for key, each in outer.items()}}
         source = outer.get("input", Operand(None)).plurals
         bound = {str(argument.get("as", "this")): nested(source, -1)}
         if name == "$let" and isinstance(argument.get("vars"), Mapping):
-            given = {variable: self.of(value) for variable, value in argument["vars"].items()}
+            given = {variable: binding.of(value) for variable, value in argument["vars"].items()}
             changed["vars"] = {variable: each.expression for variable, each in given.items()}
             bound = {variable: dict(each.plurals) for variable, each in given.items()}
         if name == "$reduce":
@@ -287,31 +316,6 @@ class Operands:
             if name == "$map"
             else together([plurals, bound.get("value", {}) if name == "$reduce" else {}]),
         )
-
-    def accumulator(self, specification: Any) -> tuple[Operand, Expression | None]:
-        """Of a `$group` or a window. For a mean there are two: the sum, and the count to divide it by."""
-        names = [key for key in specification if key.startswith("$")] if isinstance(specification, Mapping) else []
-        if len(names) != 1:
-            return Operand(specification), None
-        name, argument = names[0], specification[names[0]]
-        others = {key: value for key, value in specification.items() if key != name}
-        if name in ("$sum", "$avg", "$min", "$max") and not isinstance(argument, list):
-            operand = self.of(argument)
-            if not operand.depth:
-                return Operand({name: operand.expression, **others}, operand.plurals), None
-            total, members = "$sum" if name == "$avg" else name, each_member(operand)
-            count = {"$sum": {"$size": {"$filter": {"input": members, "cond": {"$isNumber": "$$this"}}}}, **others}
-            return Operand({total: {total: members}, **others}), count if name == "$avg" else None
-        if name in operators.ON_SCALARS | operators.TOTALLING | operators.RANKING:
-            return Operand(
-                self._each(name, argument, lambda _, each: only_member(each, name)).expression | others
-            ), None
-        if name in operators.PASSING_NAMED | operators.SCRIPTED:
-            expression, plurals = self._each(name, argument, lambda _, each: each.expression)
-        else:
-            value, plurals = self.of(argument)
-            expression = {name: value}
-        return Operand(expression | others, nested(plurals, int(name in _COLLECTING))), None
 
 
 _SPECIAL: Final[dict[str, Callable[[Operands, str, Any], Operand]]] = {

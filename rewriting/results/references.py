@@ -5,6 +5,7 @@ from typing import Any, Final
 
 from rewriting.base.errors import Unsupported
 from rewriting.filters.read_filter import CONNECTIVES, has_operators
+from rewriting.logic import repeats
 from rewriting.logic.order import order_key
 from rewriting.logic.paths import EVERYTHING, UNNAMED, Path, inside, outside, select, split
 from rewriting.logic.reads import ExpressionReader, may_read_any_key, text_mentions
@@ -81,16 +82,12 @@ def built_document(name: str, argument: Any) -> Any:
     return None
 
 
+def returned(needed: Set[Path], path: Path) -> set[Path]:
+    """What is read of the documents that an inner pipeline puts at `path`. The empty path says that they are kept."""
+    return inside(needed, path) | {()}
+
+
 class StageReader(ExpressionReader):
-    def __init__(self, inferable: Set[str]) -> None:
-        super().__init__(inferable)
-        self.in_variables: dict[str, set[Path]] = {}
-        """What was read inside the variables of an enclosing `$lookup`."""
-
-    def outer_variable(self, name: str, paths: Set[Path]) -> Iterator[Path]:
-        self.in_variables.setdefault(name, set()).update(paths - {()})
-        return iter(())
-
     def filter(self, filter: Any, prefix: Path = ()) -> Iterator[Path]:
         for key, value in options_of(filter).items():
             if key in CONNECTIVES or key == "$all":
@@ -113,10 +110,16 @@ class StageReader(ExpressionReader):
         for key, value in fields.items():
             path = split(key)
             if not is_switch(value):
-                before.update(self.expression(value, inside(needed, path)))
+                before.update(self._assigning(value, path, needed))
             elif order_key(value) not in _FALSY:
-                before |= {path, *(path + rest for rest in inside(needed, path))}
+                before.update(self._assigning(f"$$ROOT.{key}", path, needed))
         return before
+
+    def _assigning(self, value: Any, path: Path, needed: Set[Path]) -> Iterator[Path]:
+        below = inside(needed, path)
+        yield from self.expression(value, below)
+        if repeats.uses_of(below) and repeats.is_read_whole(needed, path):
+            yield from self.expression(value, set())
 
     def pipeline(self, pipeline: Any, needed: Set[Path]) -> set[Path]:
         for name, argument in reversed(stages_of(pipeline)):
@@ -128,14 +131,15 @@ class StageReader(ExpressionReader):
         if (removed := removed_paths(name, argument)) is not None:
             return self._assigned(dict.fromkeys(removed), needed)
         if (built := built_document(name, argument)) is not None:
-            return set(self.expression(built, needed))
+            return set(self.expression(built, needed - {()}))
         match name:
             case "$match":
                 return {*needed, *self.filter(options)}
             case "$sort":
                 return {*needed, *map(split, options)}
             case "$unwind":
-                return self._assigned({options.get("includeArrayIndex"): None}, needed) | {unwound_path(argument)}
+                kept, path = self._assigned({options.get("includeArrayIndex"): None}, needed), unwound_path(argument)
+                return repeats.before_unwinding(kept, path) if self._marks else kept | {path}
             case "$set" | "$addFields":
                 return self._assigned(flatten(options), needed)
             case "$project":
@@ -149,7 +153,7 @@ class StageReader(ExpressionReader):
             case "$lookup" | "$graphLookup":
                 return self._lookup(options, needed)
             case "$facet":
-                return set().union(*(self.pipeline(sub, inside(needed, (key,))) for key, sub in options.items()))
+                return set().union(*(self.pipeline(sub, returned(needed, (key,))) for key, sub in options.items()))
             case _ if name in SELECTING or name == "$unionWith":
                 return set(needed)
         return self._opaque(name, argument, needed)
@@ -174,16 +178,21 @@ class StageReader(ExpressionReader):
         for key, value in fields.items():
             if path := split(key):
                 kept = outside(kept, path)
-                read.update(self.expression(value, inside(needed, path)))
+                read.update(self._assigning(value, path, needed))
         return kept | read
 
+    def in_lookup(self, options: Mapping[str, Any], needed: Set[Path]) -> dict[str, set[Path]]:
+        """What the pipeline of a `$lookup` reads inside each variable."""
+        inner = StageReader(frozenset(), marks=self._marks)
+        inner.pipeline(options.get("pipeline"), returned(needed, split(options.get("as"))))
+        return inner.in_variables
+
     def _lookup(self, options: Mapping[str, Any], needed: Set[Path]) -> set[Path]:
-        inner = StageReader(frozenset())
-        inner.pipeline(options.get("pipeline"), inside(needed, split(options.get("as"))))
+        inner = self.in_lookup(options, needed)
         read = set(self.expression(options.get("startWith"), set()))
         variables = options_of(options.get("let"))
         for variable, value in variables.items():
-            read.update(self.expression(value, inner.in_variables.get(variable, set())))
-        for variable in inner.in_variables.keys() - variables.keys():
-            self.outer_variable(variable, inner.in_variables[variable])
+            read.update(self.expression(value, inner.get(variable, set())))
+        for variable in inner.keys() - variables.keys():
+            self.in_variables.setdefault(variable, set()).update(inner[variable])
         return self._assigned({options.get("as"): None}, needed) | read | ({split(options.get("localField"))} - {()})

@@ -1,18 +1,27 @@
-"""Keeps the stored form of keys that a pipeline only reads, to put it back wherever a document is passed on."""
+"""Keeps the stored form of keys that a pipeline only reads, to put it back wherever a document is passed on.
+
+The same helper field holds the variants of a key that differ in their repeats from the one in its place.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Set
+from collections.abc import Collection, Mapping, Set
 from dataclasses import dataclass, replace
 from typing import Any, Final
 
 from rewriting.filters.write_expression import ROOT, Expression, choose, has_type, is_plain_key
 from rewriting.logic.key_sets import KeySet
 from rewriting.logic.paths import EVERYTHING, Selection
+from rewriting.logic.repeats import COUNTED, UNWOUND, Uses
 
 Stage = dict[str, Any]
 
 _FIELD: Final = "__mongoreason_stored"
+_VARIANTS: Final = {COUNTED: "counted", UNWOUND: "unwound"}
+
+
+def variant_path(use: str, path: str) -> str:
+    return f"{_FIELD}.{_VARIANTS[use]}.{path}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,19 +33,39 @@ class Stash:
     changed: frozenset[str] = frozenset()
     """The keys that stages have written since. They are not put back."""
     is_present: bool = False
+    variants: frozenset[tuple[str, str]] = frozenset()
+    """Each is a use and a top-level key."""
 
     @classmethod
     def of(cls, selection: Selection) -> Stash:
         named = all(map(is_plain_key, selection)) and EVERYTHING not in selection
         return cls(frozenset(selection if named else [EVERYTHING]), frozenset(), True)
 
+    def with_variants(self, variants: Collection[tuple[str, str]]) -> Stash:
+        return replace(self, is_present=self.is_present or bool(variants), variants=self.variants.union(variants))
+
     @property
-    def keeping(self) -> Stage:
+    def references(self) -> dict[tuple[str, str], str]:
+        return {(use, key): f"${variant_path(use, key)}" for use, key in sorted(self.variants)}
+
+    def settling(self, uses: Mapping[str, Uses]) -> tuple[list[Stage], Stash]:
+        """Puts in the place of each key the variant for these uses, for stages that cannot read it elsewhere."""
+        # Of the two variants of a key the later one wins, which is `UNWOUND`.
+        fields = {key: at for (use, key), at in self.references.items() if use in uses.get(key, ())}
+        left = frozenset((use, key) for use, key in self.variants if key not in uses)
+        return [{"$set": fields}] if fields else [], replace(self, variants=left)
+
+    def keeping(self, variants: Mapping[tuple[str, str], Expression]) -> Stage:
+        """Goes before the stage that writes inferable keys, and adds the variants, which read the stored keys."""
         kept = {key: {"value": f"${key}", "kept": True} for key in sorted(self.keys)}
-        return {"$set": {_FIELD: {"$mergeObjects": [{"whole": ROOT} if EVERYTHING in self.keys else {"keys": kept}]}}}
+        held: dict[str, Any] = {"whole": ROOT} if EVERYTHING in self.keys else {"keys": kept}
+        for (use, key), value in variants.items():
+            held.setdefault(_VARIANTS[use], {})[key] = value
+        return {"$set": {_FIELD: {"$mergeObjects": [held]}}}
 
     def after_writing(self, keys: Set[str]) -> Stash:
-        return replace(self, keys=self.keys - keys, changed=self.changed | keys)
+        left = frozenset((use, key) for use, key in self.variants if key not in keys)
+        return replace(self, keys=self.keys - keys, changed=self.changed | keys, variants=left)
 
     @property
     def forgetting(self) -> list[Stage]:

@@ -29,6 +29,8 @@ SETUPS = [
 
 
 class Proxied:
+    takes_repeats = False
+
     def __init__(self, collection):
         self._collection = collection.with_options(WIDE_DATES)
 
@@ -43,8 +45,9 @@ class Proxied:
     def plain(self, filter):
         return self._collection.distinct("_id", filter)
 
-    def find(self, filter, projection=None, sort=None, *, show=False):
+    def find(self, filter, projection=None, sort=None, *, show=False, repeats=False):
         comment = {"reasoning": True, "show": "inferred"} if show else "reasoning"
+        comment = {"reasoning": True, "repeats": True} if repeats else comment
         return self._asked(self._collection.find, filter, projection, sort=sort, comment=comment)
 
     def distinct(self, key):

@@ -31,6 +31,12 @@ class Node:
     """For each key its members, each with how it came to be one: "stored", "built" or "inferred"."""
     contexts: set = field(default_factory=set)
     """The rests of the contexts whose beginnings the path to here has met."""
+    sources: frozenset = frozenset()
+    """The stored nodes that it is or is made from. A constant has none, and neither has a wildcard's key."""
+
+    @property
+    def is_empty_array(self):
+        return self.type == "empty" and self.head is None
 
     @property
     def is_value(self):
@@ -38,6 +44,21 @@ class Node:
 
     def members(self, key):
         return list(self.edges.get(key, ()))
+
+    def shown(self, key):
+        """The members that results show. An empty array adds none."""
+        return [member for member in self.members(key) if not member.is_empty_array]
+
+    def with_repeats(self, key, repeats, value_of=lambda member: member.value):
+        """The members with all the key's own repeats, for "own", or with one for each occurrence, for "all"."""
+        own = [member for member in self.shown(key) if self.edges[key][member] != "inferred"]
+        known = {sort_key(value_of(member)) for member in own}
+        others = {
+            (sort_key(value_of(member)), member.sources if repeats == "all" else None): member
+            for member in self.shown(key)
+            if sort_key(value_of(member)) not in known
+        }
+        return own + list(others.values())
 
     def stored(self, glob):
         edges = ((key, members) for key, members in self.edges.items() if glob.matches(key))
@@ -76,11 +97,12 @@ class Chase:
         self._nodes.append(node)
         return node
 
-    def _store(self, value):
-        node = self._new(type_of(value), value)
+    def _store(self, value, type=None):
+        node = self._new(type or type_of(value), value)
+        node.sources = frozenset([node])
         for key, held in value.items() if isinstance(value, dict) else ():
             members = [self._store(item) for item in (held if isinstance(held, list) else [held])]
-            node.edges[key] = dict.fromkeys(members or [self._new("empty")], "stored")
+            node.edges[key] = dict.fromkeys(members or [self._store(None, "empty")], "stored")
         return node
 
     def _spread_contexts(self):
@@ -163,6 +185,11 @@ class Chase:
     def _build(self, term, bound, wrappings):
         if term.form == "variable":
             return bound[term.content]
+        node = self._invent(term, bound, wrappings)
+        node.sources = frozenset().union(*(bound[name].sources for name in term.variables()))
+        return node
+
+    def _invent(self, term, bound, wrappings):
         if term.form == "blank":
             return self._new("empty", None, term, wrappings)
         if term.form != "tree":
@@ -172,8 +199,12 @@ class Chase:
         for key, inner in term.content:
             member = self._build(inner, bound, wrappings)
             node.edges.setdefault(key, {})[member] = "built"
-            node.value.setdefault(key, []).append(member.value)
-        node.value = {key: v[0] if len(v) == 1 and not isinstance(v[0], list) else v for key, v in node.value.items()}
+            node.value.setdefault(key, []).append(member)
+        for key, members in node.value.items():
+            values = [member.value for member in members if not member.is_empty_array]
+            node.value[key] = (
+                values[0] if len(members) == len(values) == 1 and not isinstance(values[0], list) else values
+            )
         return node
 
 
@@ -193,15 +224,18 @@ def _shown(node, as_arrays, bare, heads, *, is_root=False):
     for key, members in node.edges.items():
         if key == "_id" and is_root:
             continue
-        shown = {member: _shown(member, (), bare, heads) for member in members}
-        own = [member for member, origin in members.items() if origin != "inferred"]
+        shown = {member: _shown(member, (), bare, heads) for member in node.shown(key)}
+        own = [member for member in shown if members[member] != "inferred"]
         known = {sort_key(shown[member]) for member in own}
         distinct = list({sort_key(value): value for value in reversed(shown.values())}.values())
-        if key in as_arrays or len(distinct) > len(known):
+        if not shown:
+            if key in as_arrays:
+                document.pop(key, None)
+        elif key in as_arrays or len(distinct) > len(known):
             alone = bare and len(distinct) == 1 and not isinstance(distinct[0], list)
             document[key] = distinct[0] if alone else sorted(distinct, key=sort_key)
         elif not isinstance(document.get(key), list):
             document[key] = shown[own[0]]
-        elif document[key] or shown[own[0]] is not None:
+        else:
             document[key] = [shown[member] for member in own]
     return document

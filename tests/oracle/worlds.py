@@ -1,7 +1,10 @@
 """One seeded set of rules and documents, and the checks of a backend's answers against the chase."""
 
+import statistics
 from collections import Counter
 from random import Random
+
+import pytest
 
 from tests.oracle.chase import Chase, TooLarge, materialised
 from tests.oracle.evaluate import matches, reach
@@ -16,6 +19,7 @@ _MOST_CHASE_STEPS = 30_000
 _RULE_KINDS = ["key inclusion", "frontier-constrained", "general tree rule", "mandatory path", "context", "recursive"]
 _OPERATORS = "$eq $in $gt $gte $lt $lte $regex $type $mod $exists $all $elemMatch $and $or $ne $nin $not $nor null"
 _RESULTS = ["projection", "dotted projection", "distinct", "sort", "group", "sum", "show"]
+_RESULTS += ["dotted sum"]
 _WILD = ["wildcard", "any path", "key variable", "wildcard context", "function", "function of several"]
 
 
@@ -45,7 +49,9 @@ class World:
             return False
         rules = read_rules("\n".join(lines))
         self.features = set(features).union(*(rule.features() for rule in rules))
-        self.documents = [{"_id": n, **random_document(self.random, rules)} for n in range(DOCUMENTS)]
+        self.documents = [
+            {"_id": n, **_repeating(self.random, random_document(self.random, rules))} for n in range(DOCUMENTS)
+        ]
         try:
             chases = [Chase(rules, document, calculator, _MOST_CHASE_STEPS) for document in self.documents]
         except TooLarge:
@@ -60,6 +66,7 @@ class World:
         checks = [self._filter] * FILTERS
         if self.complete:
             checks += [self._projection, self._dotted_projection, self._distinct, self._sort, self._group, self._sum]
+            checks += [self._repeats] * backend.takes_repeats
             # Showing takes as long as all the other checks together.
             checks += [self._show] * (self.seed % 4 == 1)
         for check in checks:
@@ -96,7 +103,10 @@ class World:
 
     def _members(self, path, roots=None):
         roots = roots or self.roots
-        return {number: {sort_key(node.value) for node in reach(root, path)} for number, root in roots.items()}
+        return {
+            number: {sort_key(node.value) for node in reach(root, path) if not node.is_empty_array}
+            for number, root in roots.items()
+        }
 
     def _if_inferred(self, name, path):
         return {name} if self._members(path) != self._members(path, self.stored) else None
@@ -111,7 +121,8 @@ class World:
     def _dotted_projection(self, backend):
         path = self._inferable_path(3)
         found = {each["_id"]: Chase((), each).root for each in backend.find({}, {path: 1})}
-        self._same(f"project {path}", self._members(path, found), self._members(path))
+        expected = {n: {sort_key(node.value) for node in _along(root, path)} for n, root in self.roots.items()}
+        self._same(f"project {path}", self._members(path, found), expected)
         return self._if_inferred("dotted projection", path) if "." in path else None
 
     def _distinct(self, backend):
@@ -132,23 +143,52 @@ class World:
     def _group(self, backend):
         key = self._inferable_path(1)
         groups = backend.aggregate([{"$unwind": f"${key}"}, {"$group": {"_id": f"${key}", "n": {"$sum": 1}}}])
-        expected = Counter(member for members in self._members(key).values() for member in members)
+        expected = Counter(
+            sort_key(each.value) for root in self.roots.values() for each in root.with_repeats(key, "own")
+        )
         self._same(f"group {key}", {sort_key(group["_id"]): group["n"] for group in groups}, dict(expected))
         return self._if_inferred("group", key)
 
-    def _sum(self, backend):
+    def _repeats(self, backend):
         key = self._inferable_path(1)
-        members = {n: {sort_key(node.value): node.value for node in reach(root, key)} for n, root in self.roots.items()}
-        numbers = {n: [each for each in found.values() if type_of(each) in NUMBERS] for n, found in members.items()}
+        found = backend.find({}, {key: 1}, repeats=True)
+        found = {each["_id"]: sorted(map(sort_key, each.get(key, []))) for each in found}
+        expected = {
+            n: sorted(sort_key(each.value) for each in root.with_repeats(key, "all")) for n, root in self.roots.items()
+        }
+        self._same(f"project {key} with repeats", found, expected)
+        is_repeated = any(len(set(members)) < len(members) for members in expected.values())
+        return self._if_inferred("repeats", key) and {"repeats", *["repeated member"] * is_repeated}
+
+    def _occurrences(self, root, path):
+        """None where the members on the way must be told apart by what is inferred in them, or are invented."""
+        nodes = [root]
+        *parents, last = path.split(".")
+        for key in parents:
+            members = [node.shown(key) for node in nodes]
+            has_contexts = not self.features.isdisjoint({"context", "wildcard", "any path", "key variable"})
+            if has_contexts and any(len({sort_key(each.value) for each in some}) < len(some) for some in members):
+                return None
+            nodes = [member for node in nodes for member in node.with_repeats(key, "all")]
+            if any(node.head and "inferred" in origins.values() for node in nodes for origins in node.edges.values()):
+                return None
+        return [member.value for node in nodes for member in node.with_repeats(last, "all")]
+
+    def _sum(self, backend):
+        path = self._inferable_path(self.random.choice([1, 3]))
+        members = {n: found for n, root in self.roots.items() if (found := self._occurrences(root, path)) is not None}
+        numbers = {n: [each for each in found if type_of(each) in NUMBERS] for n, found in members.items()}
         # Whole numbers add up exactly, in any order and type.
         exact = [n for n in numbers if all(type(each) is int for each in numbers[n])]
-        totals = {"sum": {"$sum": f"${key}"}, "mean": {"$avg": f"${key}"}}
+        totals = {name: {f"${name}": f"${path}"} for name in ("sum", "avg", "stdDevPop")}
+        # A second reader of the key, which takes its distinct members.
+        totals |= {"all": {"$push": f"${path}"}} if self.random.random() < 0.3 else {}
         found = backend.aggregate([{"$match": {"_id": {"$in": exact}}}, {"$group": {"_id": None, **totals}}])
         every = [each for n in exact for each in numbers[n]]
-        expected = [(sum(every), round(sum(every) / len(every), 6) if every else None)] * bool(exact)
-        results = [(float(str(each["sum"])), each["mean"] and round(float(str(each["mean"])), 6)) for each in found]
-        self._same(f"sum {key}", results, expected)
-        return self._if_inferred("sum", key)
+        expected = [sum(every), statistics.mean(every), statistics.pstdev(every)] if every else [0, None, None]
+        results = [each[name] and float(str(each[name])) for each in found for name in ("sum", "avg", "stdDevPop")]
+        self._same(f"sum {path}", results, pytest.approx(expected * bool(exact), abs=1e-6))
+        return self._if_inferred("dotted sum" if "." in path else "sum", path)
 
     def _show(self, backend):
         found = {each["_id"]: _as_sets(each) for each in backend.find({}, show=True)}
@@ -158,11 +198,28 @@ class World:
         return {"show"} if any(expected[each["_id"]] != _as_sets(each) for each in self.documents) else None
 
 
+def _repeating(random, value):
+    """The value with some of its members stored twice."""
+    if isinstance(value, list):
+        return [_repeating(random, each) for each in value + value[: random.random() < 0.2]]
+    if not isinstance(value, dict):
+        return value
+    return {key: _repeating(random, [held] * 2 if random.random() < 0.04 else held) for key, held in value.items()}
+
+
+def _along(root, path):
+    """What a path leads to in a projection."""
+    nodes = [root]
+    for key in path.split("."):
+        nodes = [member for node in nodes for member in node.shown(key)]
+    return nodes
+
+
 def _as_sets(value):
     """A document as a tree, without the order of keys and members."""
     if not isinstance(value, dict):
         return sort_key(value)
-    members = {key: (held or [None]) if isinstance(held, list) else [held] for key, held in value.items()}
+    members = {key: held if isinstance(held, list) else [held] for key, held in value.items()}
     return frozenset((key, _as_sets(member)) for key, held in members.items() for member in held)
 
 

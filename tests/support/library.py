@@ -1,5 +1,7 @@
 """A backend that uses the `rewriting` package alone, with a plain connection to MongoDB."""
 
+from dataclasses import replace
+
 from rewriting import LimitExceeded, NeedsSummary, RuleError, Unsupported, parse_rules
 from rewriting.results import distinct_stages, pipeline_stages
 from rewriting.results.find import find_pipeline
@@ -17,6 +19,8 @@ def accepts(text):
 
 class Library:
     """`targets` are tried in turn, for as long as a rewriting needs a summary."""
+
+    takes_repeats = True
 
     def __init__(self, collection, rules, *targets):
         self._collection = collection.with_options(WIDE_DATES)
@@ -37,10 +41,12 @@ class Library:
     def plain(self, filter):
         return self._collection.distinct("_id", filter)
 
-    def find(self, filter, projection=None, sort=None, *, show=False):
+    def find(self, filter, projection=None, sort=None, *, show=False, repeats=False):
         query = self._written(lambda _: self._rewriter.prepare(filter))
         rewritten = self._written(lambda target: query.rewrite(target).or_never)
-        stages = self._written(lambda target: find_pipeline(query, target, projection, sort, show=show))
+        stages = self._written(
+            lambda target: find_pipeline(query, replace(target, repeats=repeats), projection, sort, show=show)
+        )
         if stages is None:
             return list(self._collection.find(rewritten, projection, sort=sort))
         return list(self._collection.aggregate([{"$match": rewritten}, *stages.stages]))

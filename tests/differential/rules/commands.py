@@ -283,6 +283,7 @@ class Commands:
         """The last stages, the order of their result, and whether they choose among equal values."""
         random, sort = self._random, {"$sort": self._total_sort()}
         key = f"${random.choice(['user', 'user', 'label', 'amount'])}"
+        statistics = [{"$avg": "$amount"}, {"$stdDevPop": "$amount"}, {"$maxN": {"input": "$amount", "n": 3}}]
         facets = {"page": [sort, {"$skip": 1}, {"$limit": 5}], "total": [{"$count": "z"}]}
         facets["bag"] = [{"$match": self.filter(0)}, {"$project": self._projection(False)}][: random.randint(1, 2)]
         return random.choice([
@@ -294,6 +295,7 @@ class Commands:
             ([{"$unwind": key}], "any", False),
             ([{"$unwind": key}, {"$sortByCount": key}], "any", True),
             ([{"$group": {"_id": "$kind", "total": {"$sum": "$amount"}}}], "any", True),
+            ([{"$group": {"_id": "$kind", "total": random.choice(statistics)}}], "any", True),
             ([sort, {"$group": {"_id": "$kind", "bag": {"$first": key}}}], "any", True),
             ([{"$facet": dict(random.sample(list(facets.items()), random.randint(1, 3)))}], "any", False),
             ([{"$unionWith": "side"}], "any", False),

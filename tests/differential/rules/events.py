@@ -10,6 +10,8 @@ from tests.oracle.rules import read_rules
 INFERABLE = ("user", "label", "amount", "push")
 STORED = "_stored"
 """In the copy: for each inferable key, a list of what was stored there, if anything."""
+REPEATED = "_repeated"
+"""In the copy: for each inferable key, its members with its `own` repeats, and with `all` its occurrences."""
 NAMES = ["a", "ab", "ann", "Ann", "ANN", "annabel", "annabelle", "bob", "Bob", "az", "é", "e", "10", "9", "$kind", ""]
 AMOUNTS = [0, 1, 2, 3, 5, 8, 13, 100, -4, 2.5, Int64(7), Int64(2**40), Decimal128("6.5")]
 LABELS = ["code", "Code", "talk", "misc"]
@@ -47,7 +49,8 @@ class Events:
         random = self._random
         if self._tidy or random.random() < 0.75:
             return random.choice(values)
-        return random.choice([random.choice(EVERY_TYPE), random.sample(values, 2), [random.choice(values)] * 2])
+        repeated = [random.choice(values)] * 2 + random.sample(values, random.randint(0, 1))
+        return random.choice([random.choice(EVERY_TYPE), random.sample(values, 2), repeated])
 
     def event(self, number):
         random = self._random
@@ -73,9 +76,15 @@ class Events:
         return event
 
     def materialised(self, event):
-        members = materialised(Chase(self._rules, event).root, INFERABLE)
+        root = Chase(self._rules, event).root
+        members = materialised(root, INFERABLE)
+        repeated = {
+            key: {which: [each.value for each in root.with_repeats(key, which)] for which in ("own", "all")}
+            for key in INFERABLE
+            if key in members
+        }
         stored = {key: [event[key]] if key in event else [] for key in INFERABLE}
-        return event | {key: members[key] for key in INFERABLE if key in members} | {STORED: stored}
+        return event | {key: members[key] for key in INFERABLE if key in members} | {STORED: stored, REPEATED: repeated}
 
 
 def as_stored(value):
@@ -85,12 +94,12 @@ def as_stored(value):
     if not isinstance(value, dict):
         return value
     stored = value.get(STORED, {})
-    kept = {key: as_stored(member) for key, member in value.items() if key != STORED and key not in stored}
+    kept = {key: as_stored(member) for key, member in value.items() if key not in (STORED, REPEATED, *stored)}
     return kept | {key: found[0] for key, found in stored.items() if found}
 
 
 def for_the_copy(command):
-    """A key that a command removes or changes is not put back as stored, and `$sum` takes each member."""
+    """A key that a command removes or changes is not put back as stored, and `$unwind` and totals see repeats."""
     if "pipeline" in command:
         return command | {"pipeline": [each for stage in command["pipeline"] for each in _stages(stage)]}
     projection = command.get("projection", {})
@@ -102,11 +111,21 @@ def _stages(stage):
     ((name, argument),) = stage.items()
     if name == "$facet":
         return [{name: {key: for_the_copy({"pipeline": each})["pipeline"] for key, each in argument.items()}}]
-    if name == "$group" and argument.get("total") == {"$sum": "$amount"}:
-        return [{name: argument | {"total": {"$sum": {"$sum": "$amount"}}}}]
-    changed = []
+    if name == "$group" and "total" in argument:
+        each = {"$unwind": {"path": "$amount", "preserveNullAndEmptyArrays": True}}
+        return [_repeating("amount", "all"), each, stage]
+    changed, before = [], []
     if name in ("$set", "$project"):
         changed = [key for key, value in argument.items() if name == "$set" or value == 0]
     elif name in ("$unset", "$unwind"):
         changed = [argument.lstrip("$")]
-    return [stage, *({"$unset": f"{STORED}.{key}"} for key in changed if key in INFERABLE)]
+    if name == "$project":
+        stage = {name: argument | {f"{REPEATED}.{key}": 1 for key in INFERABLE if argument.get(key) == 1}}
+    changed = [key for key in changed if key in INFERABLE]
+    if name == "$unwind":
+        before = [_repeating(key, "own") for key in changed]
+    return [*before, stage, *({"$unset": [f"{STORED}.{key}", f"{REPEATED}.{key}"]} for key in changed)]
+
+
+def _repeating(key, which):
+    return {"$set": {key: {"$ifNull": [f"${REPEATED}.{key}.{which}", f"${key}"]}}}

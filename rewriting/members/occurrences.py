@@ -1,0 +1,90 @@
+"""Tells a value that is stored twice from one that reaches a key by two rules.
+
+An occurrence is a member together with the stored positions that it is made from. A constant has no position, a stored
+node has its own, and a computed or invented member has those of its variables.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from rewriting.filters.write_expression import Expression, ExpressionWriter, Listing, concatenation
+from rewriting.logic import goals
+from rewriting.logic.goals import Bind, Computed, Goal, Stored
+from rewriting.logic.paths import Path
+
+
+class PositionWriter(ExpressionWriter):
+    """Lists nodes as `{value, at}`. The position `at` has a key, its hash and an index for each step to the node."""
+
+    def __init__(self, outer: ExpressionWriter) -> None:
+        super().__init__(outer.budget)
+        self._numbers = outer._numbers
+        self._positions: dict[str, str] = {}
+        self._sources: dict[str, Expression] = {}
+
+    def _node_variable(self) -> tuple[str, str]:
+        name, box = self.variable()
+        self._positions[f"{box}.value"] = f"{box}.at"
+        return name, f"{box}.value"
+
+    def _as_listed(self, node: str) -> Expression:
+        return {"value": node, "at": self._positions.get(node, [])}
+
+    def _listed(self, node: str, key: Expression, value: str, listing: Listing) -> Expression:
+        (all_name, members), (name, index) = self.variable(), self.variable()
+        box = {
+            "value": {"$arrayElemAt": [members, index]},
+            "at": {"$concatArrays": [self._positions.get(node, []), _step(key, index)]},
+        }
+        boxes = {"$map": {"input": {"$range": [0, {"$size": members}]}, "as": name, "in": box}}
+        return {"$let": {"vars": {all_name: listing(value)}, "in": boxes}}
+
+    def _sources_of(self, node: str) -> Expression:
+        if node in self._keys_followed:
+            return []  # A wildcard's key is a constant, as it is where a summary lists the keys.
+        return self._sources.get(node) or [self._positions.get(node, [])]
+
+    def _note_result(self, result: str, arguments: Sequence[str]) -> None:
+        self._sources[result] = {"$concatArrays": [self._sources_of(argument) for argument in arguments]}
+
+    def _note_field(self, field: str) -> None:
+        self._sources[field] = {"$ifNull": [f"{field}_from", []]}
+
+    def row(self, name: str, node: str) -> Expression:
+        return super().row(name, node) | {f"{name}_from": self._sources_of(node)}
+
+
+def _step(key: Expression, index: Expression) -> Expression:
+    # The hash keeps apart the keys that a collation equates.
+    return [key, {"$toHashedIndexKey": key}, index]
+
+
+def sources_in(fields: Sequence[str]) -> Expression:
+    """The positions behind these fields of a row."""
+    return {"$setUnion": concatenation([{"$ifNull": [f"{field}_from", []]} for field in fields])}
+
+
+def is_stored_under(field: str, key: str) -> Expression:
+    """Whether a field of a row holds a member that the key itself stores."""
+    return {"$eq": [f"{field}_from", [_step({"$literal": key}, {"$last": {"$first": f"{field}_from"}})]]}
+
+
+def yields_each_node_once(goal: Goal) -> bool:
+    """Whether the goal takes all its members from different stored paths, so that no positions are needed."""
+    paths = Counter(_paths(goal, ()))
+    return None not in paths and all(count == 1 for count in paths.values())
+
+
+def _paths(goal: Goal, keys: Path) -> Iterator[Path | None]:
+    for part in goals.disjuncts(goal):
+        match [each for each in goals.conjuncts(part) if each.binds]:
+            case [Bind()]:
+                yield keys
+            case [Stored() as step]:
+                yield from _paths(step.goal, (*keys, step.key))
+            case [Computed() as result]:
+                yield from _paths(result.goal, keys)
+            case [goals.Either() as choice]:
+                yield from _paths(choice, keys)
+            case _:
+                yield None
