@@ -1,23 +1,24 @@
-"""What a collection holds, path by path, in the detail that a person writing rules wants.
+"""Statistics of a collection's paths, for a person who writes rules.
 
-A summary is built to prune, and forgets what does not help with that. A census counts each type, keeps the values of
-paths that have few, and never loses the keys that it was told to look for.
+A summary keeps only what helps to prune a query. A census also counts each type, keeps the values of paths that have
+few, and always lists the keys that it was told to look for, however many other keys it folds into one `*`.
 """
 
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Final
 
 from proxy.authoring.data_keys import Sibling, data_keys
+from proxy.authoring.samples import Samples
 from rewriting.logic import kinds
 from rewriting.logic.summary import Comparison
 from summaries.base.documents import Decoded, subdocuments
 
 MAX_KEYS: Final = 500
-"""Below one path. Further keys are taken to be data, such as ids, and are counted together."""
+"""The most keys listed below one path. Further ones are taken to be data, such as ids, and are counted together."""
 _MAX_PATHS: Final = 100_000
 _COMMON_SHARE: Final = 0.01
 _MAX_STRINGS: Final = 200
@@ -29,11 +30,14 @@ Path = tuple[str | None, ...]
 
 @dataclass(eq=False, slots=True)
 class Tally:
-    """The members of one path. It is also a `SummaryNode`, for the keys that its census looks for."""
+    """The statistics of one path. It can stand in for a `SummaryNode`, for the keys that its census looks for."""
 
     by_kind: Counter[int] = field(default_factory=Counter)
     children: dict[str | None, Tally] = field(default_factory=dict)
     example: Any = None
+    samples: Samples = field(default_factory=Samples)
+    documents: int = 0
+    """How many documents have the path. Only `Census.count_documents` sets it."""
     strings: set[str] | None = field(default_factory=set)
     """All the strings, or None if they are many or long."""
     bare: bool = False
@@ -41,7 +45,7 @@ class Tally:
     height: int = 0
     absorbed: list[Tally] = field(default_factory=list)
     folded: set[str] = field(default_factory=set)
-    """The keys that it stands for, as far as they are known, if it stands for several."""
+    """For a `*`, the keys that were listed before they were folded into it."""
 
     @property
     def count(self) -> int:
@@ -74,6 +78,7 @@ class Tally:
         self.folded |= other.folded
         self.by_kind += other.by_kind
         self.example = other.example if self.example is None else self.example
+        self.samples.merge(other.samples)
         self.strings = None
         self.bare |= other.bare
         self.in_array |= other.in_array
@@ -81,11 +86,27 @@ class Tally:
         for key, child in other.children.items():
             self.children.setdefault(key, Tally()).absorb(child)
 
+    def at(self, path: Path) -> Tally | None:
+        child = self.children.get(path[0]) if path else None
+        return child.at(path[1:]) if child else None if path else self
+
+    def outline(self) -> Tally:
+        """The same paths, with nothing counted."""
+        return Tally(children={key: child.outline() for key, child in self.children.items()}, folded=self.folded)
+
     def walk(self, path: Path = ()) -> Iterator[tuple[Path, Tally]]:
         """Every path below this one, parents first."""
         for key, child in sorted(self.children.items(), key=lambda item: (item[0] is None, item[0] or "")):
             yield (*path, key), child
             yield from child.walk((*path, key))
+
+
+def _note_paths(tally: Tally, document: Decoded, present: set[Tally]) -> None:
+    for key, value in document.items():
+        if child := tally.children.get(key) or tally.children.get(None):
+            present.add(child)
+            for subdocument in subdocuments([value]) if child.children else ():
+                _note_paths(child, subdocument, present)
 
 
 def _fold(parent: Tally, key: str) -> None:
@@ -100,16 +121,36 @@ def _type_name(kind: int) -> str:
 
 
 class Census:
-    def __init__(self, looks_for: Callable[[str], bool]) -> None:
-        self.root = Tally()
+    def __init__(self, looks_for: Callable[[str], bool], like: Tally | None = None) -> None:
+        """With `like`, keys are folded as they are there, so that the two can be compared path by path."""
+        self.root = like.outline() if like else Tally()
         self._looks_for = looks_for
         self._paths = 0
 
     def add(self, documents: list[Decoded]) -> None:
         self._add_column(self.root, documents)
 
+    def count_documents(self, documents: list[Decoded]) -> None:
+        """Counts, for each path, those of the added documents that have it."""
+        for document in documents:
+            present = {self.root}
+            _note_paths(self.root, document, present)
+            for tally in present:
+                tally.documents += 1
+
+    def recount_documents(self, batches: Iterable[list[Decoded]]) -> None:
+        self.root.documents = 0
+        for _, tally in self.root.walk():
+            tally.documents = 0
+        for documents in batches:
+            self.count_documents(documents)
+
+    @property
+    def has_folded(self) -> bool:
+        return any(tally.folded for _, tally in self.root.walk())
+
     def fold_rare_keys(self) -> None:
-        """Where keys were too many to list, counts the rare ones that were listed with the rest. Call it last."""
+        """Below a path with more than `MAX_KEYS` keys, folds the rare listed keys too. Call it after the last `add`."""
         pending = [self.root]
         while pending:
             tally = pending.pop()
@@ -121,7 +162,7 @@ class Census:
             pending += tally.children.values()
 
     def fold_data_keys(self) -> None:
-        """Counts together the siblings that are data, such as dates or currencies. Call it last."""
+        """Counts together the siblings that are data, such as dates or currencies. Call it after the last `add`."""
         self._fold_data_keys(self.root)
 
     def _fold_data_keys(self, tally: Tally) -> None:
@@ -156,6 +197,7 @@ class Census:
                 self._add_subdocuments(tally, subdocuments(same))
             elif tally.example in (None, ""):
                 tally.example = same[0] if same[0] is not None else tally.example
+            tally.samples.add(same)
             if kind == kinds.TEXT and tally.strings is not None:
                 tally.strings.update(same)
                 if len(tally.strings) > _MAX_STRINGS or max(map(len, same)) > _LONGEST_STRING:
@@ -174,7 +216,7 @@ class Census:
     def _listed_as(self, tally: Tally, key: str) -> str | None:
         if key in tally.children:
             return key
-        has_room = len(tally.children) < MAX_KEYS and self._paths < _MAX_PATHS
+        has_room = None not in tally.children and len(tally.children) < MAX_KEYS and self._paths < _MAX_PATHS
         listed = key if has_room or self._looks_for(key) else None
         if listed not in tally.children:
             tally.children[listed] = Tally()

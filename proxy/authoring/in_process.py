@@ -22,6 +22,7 @@ from summaries.changes.deployment import OneServer
 from summaries.scanning.survey import Name
 
 _BATCH_DOCUMENTS: Final = 1000
+_PATIENCE_SECONDS: Final = 24 * 3600.0
 
 
 class _Upstream:
@@ -98,6 +99,12 @@ class BlockingProxy:
         while cursor["id"]:
             cursor = self.command(more)["cursor"]
             yield cursor["nextBatch"]
+
+    def summary_status(self) -> dict[str, Any]:
+        """The name's entry in the reply of `status`, once it is summarised. It needs no privilege but `find`."""
+        catalog, namespace = self._proxy.catalog, str(self._name)
+        self._runner.run(catalog.current(namespace, _PATIENCE_SECONDS))
+        return next((entry for entry in catalog.status() if entry["namespace"] == namespace), {})
 
 
 @contextmanager

@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Set
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Final, NamedTuple
@@ -10,6 +11,7 @@ from typing import Any, Final, NamedTuple
 from bson import Decimal128, Int64, ObjectId
 
 from proxy.authoring.census import Census, Path, Tally
+from proxy.authoring.samples import Samples
 from summaries.base.documents import Decoded, subdocuments
 from summaries.structures.values import as_float
 
@@ -32,22 +34,38 @@ class ValueMatches:
     example: Any
     count: int = 0
     labels: Counter[Label] = field(default_factory=Counter)
-    """Of the subdocuments whose label or content matched."""
+    """How often each label occurs among the subdocuments whose label or content matched."""
+    contents: defaultdict[Label, Samples] = field(default_factory=lambda: defaultdict(Samples))
+
+
+class _Word:
+    def __init__(self, word: str) -> None:
+        self.text = _folded(word)
+        self.keys = [_folded_key(key) for key in word.split(".")]
+        self.number: float | None = None
+        for number_type in (float, int):
+            with suppress(ValueError):
+                self.number = number_type(word)
+
+    def ends(self, path: Path) -> bool:
+        ending = [_folded_key(key or "") for key in path[-len(self.keys) :]]
+        if len(ending) == len(self.keys) and all(map(str.__contains__, ending, self.keys)):
+            return True
+        return self.text in _folded(path[-1] or "")
 
 
 class Search:
-    """A census that looks for a word, whatever its case. In keys, `_`, `-` and spaces do not count either."""
+    """A census that looks for any of some words, in any case. In keys, `_`, `-` and spaces do not count either."""
 
-    def __init__(self, word: str) -> None:
-        self.word = word
-        self._text = _folded(word)
-        self._keys = [_folded_key(key) for key in word.split(".")]
-        self._number: float | None = None
-        for number_type in (float, int):
-            with suppress(ValueError):
-                self._number = number_type(word)
+    def __init__(self, *words: str, keeping: Set[str] = frozenset()) -> None:
+        """The keys in `keeping` are never folded."""
+        self.words = words
+        self._words = list(map(_Word, words))
+        self._texts = re.compile("|".join(re.escape(word.text) for word in self._words))
+        self._numbers = {word.number for word in self._words} - {None}
         self._values: dict[Tally, ValueMatches] = {}
-        self.census = Census(lambda key: any(part in _folded_key(key) for part in self._keys if part))
+        parts = [part for word in self._words for part in word.keys if part]
+        self.census = Census(lambda key: key in keeping or any(part in _folded_key(key) for part in parts))
 
     def add(self, documents: list[Decoded]) -> None:
         self.census.add(documents)
@@ -55,24 +73,26 @@ class Search:
             self._search(document, self.census.root)
 
     def in_keys(self) -> list[tuple[Path, Tally]]:
-        return [(path, tally) for path, tally in self.census.root.walk() if self._ends(path)]
+        return [(path, tally) for path, tally in self.census.root.walk() if self.word_in(path)]
 
     def in_values(self) -> list[tuple[Path, Tally, ValueMatches]]:
         found = []
         for path, tally in self.census.root.walk():
             if parts := [self._values[each] for each in (tally, *tally.absorbed) if each in self._values]:
-                labels: Counter[Label] = sum((part.labels for part in parts), Counter())
-                found.append((path, tally, ValueMatches(parts[0].example, sum(part.count for part in parts), labels)))
+                whole = ValueMatches(parts[0].example, sum(part.count for part in parts))
+                for part in parts:
+                    whole.labels += part.labels
+                    for label, samples in part.contents.items():
+                        whole.contents[label].merge(samples)
+                found.append((path, tally, whole))
         return found
 
     def is_whole_key(self, path: Path) -> bool:
-        return _folded_key(path[-1] or "") == self._keys[-1]
+        return any(_folded_key(path[-1] or "") == word.keys[-1] for word in self._words)
 
-    def _ends(self, path: Path) -> bool:
-        ending = [_folded_key(key or "") for key in path[-len(self._keys) :]]
-        if len(ending) == len(self._keys) and all(map(str.__contains__, ending, self._keys)):
-            return True
-        return self._text in _folded(path[-1] or "")
+    def word_in(self, path: Path) -> str | None:
+        """The first of the words that the end of a path matches."""
+        return next((text for text, word in zip(self.words, self._words, strict=True) if word.ends(path)), None)
 
     def _search(self, document: Decoded, parent: Tally) -> None:
         for key, value in document.items():
@@ -84,6 +104,7 @@ class Search:
                     label = _label_of(document, key)
                     if label and (label in matches.labels or len(matches.labels) < _MAX_LABELS):
                         matches.labels[label] += 1
+                        matches.contents[label].add([document[label.content_key]])
             if tally.children:
                 for subdocument in subdocuments([value]):
                     self._search(subdocument, tally)
@@ -91,14 +112,14 @@ class Search:
     def _matches(self, member: Any) -> bool:
         kind = type(member)
         if kind is str:
-            return self._text in _folded(member)
+            return self._texts.search(_folded(member)) is not None
         if kind is ObjectId:
-            return self._text == str(member)
+            return self._texts.fullmatch(str(member)) is not None
         if kind is list:
             return any(map(self._matches, member))
         if kind is Decimal128:
-            return as_float(member) == self._number
-        return kind in (int, float, Int64) and member == self._number
+            return as_float(member) in self._numbers
+        return kind in (int, float, Int64) and member in self._numbers
 
 
 def _label_of(document: Decoded, matched: str) -> Label | None:

@@ -6,6 +6,7 @@ wrong command line, and 130 is Ctrl-C.
 
 import importlib
 import importlib.metadata
+import logging
 import signal
 import sys
 from typing import Annotated
@@ -17,7 +18,7 @@ from proxy.base.errors import CommandError, UserError
 from proxy.terminal.mistakes import describe
 from rewriting.base.errors import RewritingError
 
-COMMANDS = ("demo", "serve", "load", "paths", "check", "explain", "why", "find", "index", "migrate", "query")
+COMMANDS = ("demo", "serve", "load", "paths", "check", "explain", "why", "find", "report", "index", "migrate", "query")
 
 
 def _print_version(wanted: bool) -> None:
@@ -45,6 +46,9 @@ def run() -> None:
     # Importing every command would slow down the one that is wanted.
     for name in [name for name in sys.argv[1:2] if name in COMMANDS] or COMMANDS:
         app.command(name)(getattr(importlib.import_module(f"proxy.cli.{name}"), name))
+    # A command that runs the proxy's handler does not print its log. `serve` sets up a log of its own.
+    for package in ("proxy", "summaries"):
+        logging.getLogger(package).addHandler(logging.NullHandler())
     # Unwind on SIGTERM as on Ctrl-C, so that whatever a command opened is closed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:

@@ -85,6 +85,12 @@ def counted(number: int, noun: str, plural: str = "") -> str:
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
+def percent(part: int, whole: int) -> str:
+    """Never rounded to 0% or 100%, since "none" and "all" are claims that people act on."""
+    share = 100 * part / whole if whole else 0
+    return "<1%" if 0 < share < 1 else ">99%" if 99 < share < 100 else f"{share:.0f}%"
+
+
 def listed(words: Iterable[str], most: int = 5) -> str:
     words = list(words)
     return ", ".join(words[:most]) + (f" and {len(words) - most:,} more" if len(words) > most else "")

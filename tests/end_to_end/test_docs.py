@@ -3,6 +3,7 @@
 A `js` block runs under the latest `rules` block. A line of it may be followed by `// RESULT` or `// error: WORDS`.
 """
 
+import itertools
 import json
 import re
 import subprocess
@@ -49,7 +50,7 @@ def assert_as_shown(uri, lines):
 
 
 def test_the_readme_example_runs_on_the_demo(tmp_path):
-    (_, moves), (_, moved), (_, rules), (_, script) = blocks("README.md", "rules", "js")
+    (_, rules), (_, script), (_, moves), (_, moved) = blocks("README.md", "rules", "js")
     (demo_rules,) = (ROOT / "proxy/cli/demo_data").glob("*.rules")
     assert moves in demo_rules.read_text() and rules in demo_rules.read_text()
     with Demo(tmp_path) as demo:
@@ -66,6 +67,14 @@ def test_reference_examples(page, mongod, start_proxy, database_name):
             scoped.append(f"[{database_name}_{number}.*]\n{text}")
             lines.append(f'db = db.getSiblingDB("{database_name}_{number}");')
     assert_as_shown(start_proxy(mongod, "\n".join(scoped)).uri, lines)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_recipe_checks_its_drafts_before_it_uses_them(page):
+    commands = re.findall(r"^(?:\$ )?mongoreason (.*)", page.read_text(), re.M)
+    for command, following in itertools.pairwise([*commands, ""]):
+        if command.startswith("paths") and " --as " in command:
+            assert following.startswith("check"), command
 
 
 def test_the_python_example():

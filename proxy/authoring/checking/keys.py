@@ -12,13 +12,19 @@ from rewriting.language.syntax import Statement
 
 # Strings, patterns and comments come first, so that nothing inside them is taken for a key.
 _TOKEN: Final = re.compile(
-    r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|/(?:[^/\\\n]|\\.)+/|#.*|[-=]>|[\w$?@*]+(?:-\w+)*|\S"""
+    r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|/(?:[^/\\\[\n]|\\.|\[(?:[^\]\\\n]|\\.)*\])+/"""
+    r"""|/(?:[^/\\\n]|\\.)+/|#.*|[-=]>|[\w$?@*]+(?:-\w+)*|\S"""
 )
 
 
+def tokens_of(statement: str) -> list[re.Match[str]]:
+    """The words and marks of a rule's text, without its comments."""
+    return [token for token in _TOKEN.finditer(statement) if not token[0].startswith("#")]
+
+
 def false_wildcards(statement: Statement | Move) -> Iterator[Problem]:
-    """A quoted `"*"` or a bare `_` as a key is only that very key."""
-    tokens = [token for token in _TOKEN.finditer(statement.text) if not token[0].startswith("#")]
+    """Warns of a quoted `"*"` or a bare `_` as a key. Each looks like a wildcard, but matches only itself."""
+    tokens = tokens_of(statement.text)
     marks = ["", *(token[0] for token in tokens), ""]
     for token, before, after in zip(tokens, marks, marks[2:], strict=False):
         is_key = "." in (before, after) or after in (":", "->", "=>") or before in ("->", "=>")

@@ -33,10 +33,10 @@ _FORMULA: Final = re.compile(r"[\t\r\n]|[\s\0]*[-=+@\uff1d\uff0b\uff0d\uff20]")
 
 
 @dataclass(slots=True)
-class _Column:
+class _CsvColumn:
     """What the documents hold at one path."""
 
-    children: dict[str, "_Column"] = field(default_factory=dict)
+    children: dict[str, "_CsvColumn"] = field(default_factory=dict)
     has_values: bool = False
     has_lists: bool = False
     """Whether an array here has several elements, or a nested array. The whole column is then written as JSON."""
@@ -49,7 +49,7 @@ class _Column:
                 self.add(value[0])
         elif not self.has_lists and (subdocument := as_subdocument(value)):
             for key, inner in subdocument.items():
-                (self.children.get(key) or self.children.setdefault(key, _Column())).add(inner)
+                (self.children.get(key) or self.children.setdefault(key, _CsvColumn())).add(inner)
         elif value is not None:
             self.has_values = True
 
@@ -71,7 +71,7 @@ class _Column:
 
 def write_csv(batches: Iterable[list[Decoded]], projected: Sequence[str], write: Callable[[str], object]) -> None:
     """The `projected` paths come first after `_id`, and get a column even if no document has them."""
-    root, spooled = _Column(), 0
+    root, spooled = _CsvColumn(), 0
     with tempfile.TemporaryFile() as spool:
         for documents in batches:
             for document in documents:

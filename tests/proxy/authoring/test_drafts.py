@@ -5,16 +5,17 @@ from bson import DBRef, Decimal128, ObjectId
 
 from proxy.authoring.census import MAX_KEYS, Census
 from proxy.authoring.checking.recursion import scan_warning
-from proxy.authoring.drafts import draft_rules
-from proxy.authoring.move_drafts import draft_moves
+from proxy.authoring.drafting.moves import draft_moves
+from proxy.authoring.drafting.rules import draft_rules
 from proxy.authoring.search import Search
 from proxy.terminal.write_shell import rule_path
 from rewriting import parse_rules
 
 
 def searched(word, *documents):
-    search = Search(word)
+    search = Search(*word.split())
     search.add(list(documents))
+    search.census.count_documents(list(documents))
     search.census.fold_rare_keys()
     search.census.fold_data_keys()
     return search
@@ -150,3 +151,51 @@ def test_drafts_recurse_only_where_the_data_does():
     assert (len(drafts), scan_warning(parse_rules("\n".join(map(str, drafts))))) == (2, None)
     thread = {"post": {"replies": [{"author": "a", "replies": [{"author": "b"}]}]}, "editor": {"author": "c"}}
     assert live_rules("author", "by", thread) == ["{editor.author: $x} -> {by: $x}", "{post.**.author: $x} -> {by: $x}"]
+
+
+@pytest.mark.parametrize(
+    ("word", "key", "like", "unlike"),
+    [
+        ("mail", "email", {"mail": "a@x.org"}, {"mailing_address": "12 Main St"}),
+        ("mail", "to", {"mail": "a@x.org"}, {"mail_server": "10.0.0.1"}),
+        ("site", "website", {"site_url": "https://x.org"}, {"site": "Leeds"}),
+        ("created", "at", {"created": "2024-03-02"}, {"created_by": "ann"}),
+        ("mail", "email", {"mail": "a@x.org"}, {"kind": "mailing", "value": "12 Main St"}),
+    ],
+)
+def test_values_that_look_unlike_the_targets_are_left_out(word, key, like, unlike):
+    documents = [like, unlike, unlike]
+    assert live_rules(word, key, *documents) == [f"{{{next(iter(like))}: $x}} -> {{{key}: $x}}"]
+    assert live_moves(word, key, *documents)[0] == [f"{next(iter(like))} => {key}"]
+
+
+def test_words_and_phrases_are_told_apart_only_on_enough_values():
+    def documents(count):
+        return [{"name": "Ann Lee"}, {"hostname": "db1"}, {"user": {"name": "ann"}}] * count
+
+    assert live_moves("name", "name", *documents(2))[0] == ["hostname => name", "user.name => name"]
+    assert live_moves("name", "name", *documents(30))[0] == ["user.name => name"]
+
+
+def test_a_key_that_stands_beside_the_target_is_no_older_name_for_it():
+    documents = [{"email": "a@x", "backup_email": "b@x"}] * 9 + [{"mail": "c@x"}]
+    assert live_moves("mail", "email", *documents)[0] == ["mail => email"]
+
+
+def test_several_words_give_one_key():
+    documents = [{"director": "Ann Lee", "actors": ["Bo", "Cy"], "title": "Up"}]
+    assert live_rules("director actors", "person", *documents) == [
+        "{actors: $x} -> {person: $x}",
+        "{director: $x} -> {person: $x}",
+    ]
+
+
+def test_a_key_that_is_a_string_here_and_a_subdocument_there_gets_both_rules():
+    wrapped = {"author": {"email": "b@x", "name": "Bo"}, "repo": {"type": "git", "url": "git://x/b"}}
+    documents = [{"author": "Ann", "repo": "https://x/a"}, wrapped, wrapped, {"maintainers": [{"name": "Cy"}]}]
+    assert live_rules("author maintainers", "by", *documents) == [
+        "{author: $x} -> {by: $x}",
+        "{author.name: $x} -> {by: $x}",
+        "{maintainers.name: $x} -> {by: $x}",
+    ]
+    assert live_rules("repo", "repo", *documents) == ["{repo.url: $x} -> {repo: $x}"]

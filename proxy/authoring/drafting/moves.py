@@ -3,7 +3,7 @@
 from typing import Final
 
 from proxy.authoring.census import Path, Tally
-from proxy.authoring.drafts import Draft, Hit, accepted, commonest_family, finds_of, holdings
+from proxy.authoring.drafting.rules import Draft, Hit, accepted, commonest_family, finds_of, holdings, unlikeness
 from proxy.authoring.search import Search
 from proxy.terminal.write_shell import rule_path
 from rewriting.logic import kinds
@@ -26,14 +26,13 @@ def draft_moves(search: Search, target: tuple[str, ...]) -> list[Draft]:
     named = [find for find in finds if not find.is_text_only]
     held = tallies.get(target)
     conversion = _conversion(held) if held else None
-    family = commonest_family(
-        [Hit(target, held, "")] if held else [find for find in named if find.is_whole_key] or named or finds
-    )
+    own = [Hit(target, held, holdings(held), held.samples)] if held else []
+    family = commonest_family(own or [find for find in named if find.is_whole_key] or named or finds)
     fitting = family | (held.kinds | kinds.STRING if held and conversion else 0)
     drafts: dict[str, Draft] = {}
     if held and conversion and held.kinds & kinds.STRING:
-        in_place = _move(Hit(target, held, ""), target, _shared_array(target, target, tallies), conversion)
-        drafts[in_place] = Draft(in_place, holdings(held))
+        in_place = _move(own[0], target, _shared_array(target, target, tallies), conversion)
+        drafts[in_place] = Draft(in_place, own[0].evidence)
     for find in finds:
         if find.path == target and not find.label:
             continue
@@ -48,14 +47,23 @@ def draft_moves(search: Search, target: tuple[str, ...]) -> list[Draft]:
             doubt = "the others hold another type"
         elif find.is_text_only and named:
             doubt = "its values only mention the word"
+        elif unlike := unlikeness(find, [each for each in named if each.tally.kinds & fitting], search, target):
+            doubt = unlike
+        elif held and not find.is_whole_key and not find.label and _mostly_beside(find.tally, held, search):
+            doubt = f"most documents that have it also have {rule_path(target)}, so it is no older name for that"
         converts = find.tally.kinds & kinds.STRING and not find.tally.in_array
         draft = Draft(_move(find, target, within, conversion if converts else None), find.evidence, doubt)
         drafts.setdefault(draft.rule, draft)
     return accepted(list(drafts.values()))
 
 
+def _mostly_beside(tally: Tally, held: Tally, search: Search) -> bool:
+    """Whether the two paths are so common that over half of the first one's documents must have both."""
+    return 2 * (tally.documents + held.documents - search.census.root.documents) > tally.documents
+
+
 def _conversion(held: Tally) -> str | None:
-    """From a string to what the target mostly holds besides."""
+    """The function that turns a string into the type that the target holds, unless it is nearly always a string."""
     others = [kind for kind, _ in held.by_kind.most_common() if kind in _FROM_TEXT]
     if not others or held.by_kind[kinds.TEXT] > 9 * held.by_kind[others[0]]:
         return None

@@ -16,7 +16,7 @@ class PathPattern(NamedTuple):
 
 
 def patterns(search: Search, found: Collection[Path]) -> list[PathPattern]:
-    """No path is in two of them."""
+    """Patterns such as `phone_*` or `post.**.author`. No found path is matched by two of them."""
     stored = [path for path, _ in search.census.root.walk()]
     free, chosen = set(found), []
     for text, regex in dict([*_nestings(found), *_families(search, found)]).items():
@@ -34,7 +34,7 @@ def beside(search: Search, path: Path) -> list[Path]:
 
 
 def _nestings(found: Collection[Path]) -> Iterator[tuple[str, str]]:
-    """Where a key lies below itself, as replies do, the data recurses and a later document may go deeper."""
+    """`post.**.author` for `post.replies.replies.author`: where a key nests in itself, later data may go deeper."""
     for path in sorted(found, key=len, reverse=True):
         key = next((key for key in path[:-1] if key is not None and path[:-1].count(key) > 1), None)
         if key is not None and None not in path:
