@@ -1,5 +1,6 @@
 """A short run. `python -m tests.differential.moves` makes a long one."""
 
+from tests.differential.moves.faults import FAULTS
 from tests.differential.moves.worlds import WANTED, run
 from tests.differential.runner import Deployment
 
@@ -12,3 +13,8 @@ def test_a_replica_set(mongod, tmp_path):
 def test_a_standalone_server(standalone, tmp_path):
     tally = run(Deployment.at(standalone.uri), tmp_path, 400, seed=1000, per_world=50)
     assert not (complaints := tally.complaints()), "\n".join(complaints)
+
+
+def test_a_fault_in_any_step_of_a_write(mongod, tmp_path):
+    tally = run(Deployment.at(mongod.uri), tmp_path, 240, seed=2000, per_world=40, only_faults=True)
+    assert not (complaints := tally.complaints(FAULTS)), "\n".join(complaints)

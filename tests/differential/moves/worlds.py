@@ -325,7 +325,7 @@ def run(
     per_world=120,
     only_faults=False,
 ):
-    """A world's seed also decides the options of its proxy."""
+    """A world's seed also decides the options of its proxy. Every third proxy meets faults in some of its writes."""
     tally, deadline = Tally(verbose=verbose), time.monotonic() + seconds
 
     def goes_on():
@@ -339,7 +339,7 @@ def run(
         for number, seeds in itertools.groupby(itertools.count(seed), lambda each: each // _WORLDS_PER_PROXY):
             with ExitStack() as running:
                 upstream, injector = deployment.uri, None
-                if deployment.takes_faults and only_faults:
+                if deployment.takes_faults and (only_faults or number % 3 == 2):
                     injector = Injector(client, stage.application, share=1 if only_faults else 0.15)
                     upstream = running.enter_context(injector.relay).uri
                 proxy = running.enter_context(
