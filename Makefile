@@ -8,7 +8,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --ed
 COMPILE := $(BIN)/python -m compileall -q proxy summaries rewriting
 
 .DELETE_ON_ERROR:
-.PHONY: demo test test-clients test-quick test-sharded test-flink test-long coverage lint bench bench-shop mongod
+.PHONY: demo test test-clients test-quick test-sharded test-flink test-long test-histories coverage lint bench bench-shop mongod
 
 demo: .venv/.demo mongod
 	$(BIN)/mongoreason demo $(ARGS)
@@ -35,6 +35,10 @@ test-flink: .venv/flink/.installed mongod
 test-long: .venv/.dev mongod
 	$(BIN)/python -m tests.differential.moves $(ARGS)
 	$(BIN)/python -m tests.differential.rules $(ARGS)
+
+test-histories: .venv/.dev mongod
+	$(COMPILE)
+	$(BIN)/python -m tests.histories $(ARGS)
 
 coverage:
 	$(MAKE) test ARGS="--cov --cov-report=term --cov-report=html $(ARGS)"

@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import math
+import os
 import sys
 import tempfile
 import time
@@ -24,11 +25,17 @@ def _options():
     parser.add_argument("--seed", type=int, default=0, help="of the first trial; an anomaly names its own")
     parser.add_argument("--minutes", type=float, default=math.inf, help="stop early after so long")
     parser.add_argument("--jobs", type=int, default=1, help="processes (%(default)s)")
+    parser.add_argument("--mongod", type=Path, help="the program to start, in place of the one on PATH")
     parser.add_argument("--length", type=int, default=2000, help="operations in a trial (%(default)s)")
     parser.add_argument("--workload", choices=list(WORKLOADS), help="only this one")
     parser.add_argument("--failures", type=int, default=5, help="a job stops after so many failed trials (%(default)s)")
     parser.add_argument("--verbose", action="store_true", help="print a line for each trial")
-    return parser.parse_args()
+    options = parser.parse_args()
+    if options.mongod:
+        if not (options.mongod.name == "mongod" and options.mongod.is_file()):
+            parser.error(f"{options.mongod} is not a mongod")
+        os.environ["PATH"] = f"{options.mongod.resolve().parent}{os.pathsep}{os.environ['PATH']}"
+    return options
 
 
 def _job(options, number):

@@ -107,7 +107,7 @@ class OldWriter:
             facts = self._schema.load(document)
             if document == self._schema.stored(facts):
                 if direction != "forward":
-                    writes.append(self._swap(document, facts, self._schema.draw_release(random, old=True)))
+                    writes.append(self._swap(document, facts, self._schema.draw_release(random, old_share=1)))
             elif direction != "backward":
                 release = self._schema.draw_release(random) if direction == "both" else None
                 writes.append(self._swap(document, facts, release))
@@ -116,7 +116,9 @@ class OldWriter:
     def update(self, identity, change, random):
         """Stores `change(facts)` in an old form."""
         document = self._collection.find_one({"_id": identity})
-        write = self._swap(document, change(self._schema.load(document)), self._schema.draw_release(random, old=True))
+        write = self._swap(
+            document, change(self._schema.load(document)), self._schema.draw_release(random, old_share=1)
+        )
         if not self._collection.bulk_write([write]).matched_count:
             raise Rejection
 

@@ -57,9 +57,9 @@ class Schema:
             self.path(key): list(map(self.paths, value)) if key == "$or" else value for key, value in by_fact.items()
         }
 
-    def draw_release(self, random, *, old=False):
+    def draw_release(self, random, old_share=0.65):
         """The number of an old release, or None for the current one."""
-        if not self.releases or (not old and random.random() < 0.35):
+        if not self.releases or random.random() >= old_share:
             return None
         return random.randrange(len(self.releases))
 

@@ -111,6 +111,20 @@ FORMS = {
         lambda v, _: {"KEY_one": v[0]} if len(v) == 1 else {"KEY": v},
         lambda keys: [keys["KEY_one"]],
     ),
+    "when": Form(SCALARS, 'when {kind: "item"}: KEY_old => KEY', lambda v, _: {"KEY_old": v}, _only),
+    "when and convert": Form(
+        NUMBERS,
+        'when {kind: "item"}: {KEY_text: $v} => {KEY: toInt($v)}',
+        lambda v, _: {"KEY_text": str(v)},
+        lambda keys: int(keys["KEY_text"]),
+    ),
+    "each": Form(
+        ("tags",),
+        "each KEY: {name: $v} => $v",
+        lambda v, _: {"KEY": [{"name": tag} for tag in v]},
+        lambda keys: [tag["name"] if isinstance(tag, dict) else tag for tag in keys["KEY"]],
+        in_place=True,
+    ),
     "within": Form(
         ("lines",),
         "within KEY: product => sku",
@@ -143,5 +157,5 @@ MODES = {
 INDEX_SOURCES = ("index --apply", "index --apply", "index --apply", "proxy", "application")
 """The application's indexes are made directly and then mirrored, or made through the proxy, or only made directly."""
 
-UNIQUE_SHARE = 0.0
+UNIQUE_SHARE = 0.4
 """The share of trials in which a workload's `unique` index is made unique, through the proxy."""

@@ -17,9 +17,10 @@ from tests.histories.history import Anomaly, History, Outcome
 from tests.histories.schemas import Schema
 from tests.histories.workloads import WORKLOADS
 
-_TWIN_SHARE = 0.15
+_TWIN_SHARE = 0.1
 """The twin's run is shorter: it tests only the checker, and does so again in every trial."""
 _OPERATIONS_PER_REWRITE, _DOCUMENTS_PER_REWRITE = 8, 8
+_OPERATIONS_PER_MIGRATION = 300
 _ORDER = ("browsing", "jobs", "counters", "upserts", "batches", "transfers", "browsing")
 
 # On a standalone server a read is exact only if no document changes its form twice during it. So reads run while
@@ -52,17 +53,19 @@ class Trial:
         self.clients, self.w = random.choice([3, 6, 6, 12]), random.choice([1, 1, "majority"])
         self.migrates = random.random() < 0.6 and not self.mode.inferred
         self.starts_migrated = self.migrates and random.random() < 0.5
-        self.has_old_writer = random.random() < 0.7 or not self.migrates
+        self.has_old_writer = random.random() < (0.7 if self.migrates else 0.85)
         self.summarised = random.random() < 0.7
         drawn = random.choice([None, None, None, "kill", None if server == "standalone" else "election"])
         self.fault = drawn if fault == "drawn" else fault
+        # A plan that was made while every document was current must survive the first old one.
+        self.old_share = random.choice([0, 0.1, 0.65, 0.65, 1])
 
     def __str__(self):
         beside = {"migrate": self.migrates, "an old writer": self.has_old_writer, f"one {self.fault}": self.fault}
         indexes = self.new_workload().chosen_indexes
         return (
             f"seed {self.seed}, {self.server}: {self.workload} under {self.mode_name}, {self.clients} clients, "
-            f"w: {self.w}, beside {' and '.join(name for name, given in beside.items() if given)}\n"
+            f"w: {self.w}, {self.old_share:.0%} old, beside {[name for name, given in beside.items() if given]}\n"
             f"  indexes ({self.index_source}{', unique' * self.unique}): {indexes}\n  "
         ) + self.schema.text().replace("\n", "\n  ")
 
@@ -123,8 +126,8 @@ class _Run:
         through_proxy = trial.index_source == "proxy" and not self._is_twin
         if indexes and not through_proxy:
             everywhere.create_indexes(indexes)
-        documents = workload.documents.values()
-        everywhere.insert_many(schema.stored(facts, schema.draw_release(self._random)) for facts in documents)
+        releases = (schema.draw_release(self._random, trial.old_share) for _ in workload.documents)
+        everywhere.insert_many(map(schema.stored, workload.documents.values(), releases))
         if indexes and through_proxy:
             self._served.create_indexes(indexes)
         if trial.unique:
@@ -192,9 +195,9 @@ class _Run:
     def _migrate(self, phase, over, random):
         flags = _MIGRATIONS[phase.direction]
         for flag in itertools.cycle(flags[::-1] if self._trial.starts_migrated else flags):
-            next_turn = len(self._recorder) + 100
+            next_turn = len(self._recorder) + _OPERATIONS_PER_MIGRATION
             more = self._trial.mode.migrate if flag == "--apply" else ()
-            self._command("migrate", flag, *more, "--batch-size", str(random.choice([5, 20, 100])), "--rate", "300")
+            self._command("migrate", flag, *more, "--batch-size", str(random.choice([10, 30, 100])), "--rate", "300")
             self.counts[f"runs of migrate {flag}"] += 1
             self._await_progress(next_turn, over)
             if over.is_set():

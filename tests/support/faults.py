@@ -9,7 +9,8 @@ class FaultyRelay:
     """A TCP relay to a local port, as a context manager.
 
     `cut()` drops every connection. While `flowing` is cleared nothing passes. With `chunk` set, bytes pass that
-    many at a time. With `cut_on` set, a connection is dropped when a request holds those bytes.
+    many at a time. With `cut_on` set, a connection is dropped when a request holds those bytes. With `on_request`
+    set, it is called with the bytes of a request before they pass.
     """
 
     def __init__(self, target_port):
@@ -22,6 +23,7 @@ class FaultyRelay:
         self.flowing.set()
         self.chunk = None
         self.cut_on = None
+        self.on_request = None
 
     def __enter__(self):
         threading.Thread(target=self._accept, daemon=True).start()
@@ -56,6 +58,8 @@ class FaultyRelay:
             while data := source.recv(self.chunk or 1 << 16):
                 if are_requests and self.cut_on and self.cut_on in data:
                     break
+                if are_requests and (on_request := self.on_request):
+                    on_request(data)
                 self.flowing.wait()
                 sink.sendall(data)
         _hang_up(source, sink)

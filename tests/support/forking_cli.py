@@ -1,5 +1,6 @@
 """Runs `mongoreason` commands in forks of one process, which saves the second that each would spend on imports."""
 
+import gc
 import importlib
 import json
 import os
@@ -31,9 +32,11 @@ class ForkingCli:
 def _serve():
     main = importlib.import_module("proxy.cli").main
     importlib.import_module("proxy.cli.app")
+    importlib.import_module("rewriting").parse_rules("a -> b")  # This builds the parser once.
     for line in sys.stdin:
         arguments = json.loads(line)
         importlib.import_module(f"proxy.cli.{arguments[0]}")
+        gc.freeze()
         with tempfile.TemporaryFile("w+") as output:
             if not (child := os.fork()):
                 for descriptor in (1, 2):
