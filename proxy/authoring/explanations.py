@@ -17,10 +17,10 @@ from rewriting.filters.indexes import Index, serves
 from rewriting.language.syntax import depth as depth_of
 from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.summary import HeightBound, Summary
-from rewriting.moves.conditions import branches_of
 from rewriting.moves.move_set import MoveSet
 from rewriting.moves.reach import read_by_filter
 from rewriting.moves.reads.pushdown import push_down
+from rewriting.query.filters import paths_in
 from rewriting.rewriter import Query, conjunction
 from summaries.scanning.once import scan_paths
 from summaries.scanning.survey import Name
@@ -119,18 +119,10 @@ def _through_moves(filter: Mapping[str, Any], moves: MoveSet, indexes: Sequence[
     from proxy.moving.explaining import describe_move
 
     seen = {move for group in moves.groups_of(set(read_by_filter(filter))) for move in group.moves}
-    paths = sorted({place for path in _paths_in(filter) for place in moves.places_of(path)})
+    paths = sorted({place for path in paths_in(filter) for place in moves.places_of(path)})
     unindexed = {} if indexes is None else {"unindexed": [path for path in paths if not serves(indexes, path)]}
     shown = [describe_move(move) for move in moves.moves if move in seen]
     return {"moves": shown, "paths": paths, **unindexed, "recheck": push_down(filter, moves).recheck}
-
-
-def _paths_in(filter: Mapping[str, Any]) -> Iterator[str]:
-    for key, value in filter.items():
-        if key in ("$and", "$or", "$nor"):
-            yield from (path for branch in branches_of(value) or () for path in _paths_in(branch))
-        elif not key.startswith("$"):
-            yield key
 
 
 def usual_depth(query: Query) -> int:

@@ -1,14 +1,13 @@
 """How the moves bear on the paths that an index or a validator names."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from rewriting.filters.indexes import Index
 from rewriting.language.move_syntax import Move, Path, overlap, starts_with
 from rewriting.language.syntax import Variable
-from rewriting.moves.conditions import branches_of
 from rewriting.moves.expressions import is_plain
 from rewriting.moves.move_set import MoveSet
+from rewriting.query.filters import paths_in
 
 
 def split(path: str) -> Path:
@@ -21,17 +20,8 @@ def key_paths(index: Index) -> list[str]:
     return list(dict.fromkeys([*keys, *index.get("weights", ())]))
 
 
-def filter_paths(filter: Mapping[str, Any]) -> Iterator[str]:
-    for key, value in filter.items():
-        if key in ("$and", "$or", "$nor"):
-            for branch in branches_of(value) or ():
-                yield from filter_paths(branch)
-        elif not key.startswith("$"):
-            yield key
-
-
 def partial_paths(index: Index) -> list[str]:
-    return list(dict.fromkeys(filter_paths(index.get("partialFilterExpression", {}))))
+    return list(dict.fromkeys(paths_in(index.get("partialFilterExpression", {}))))
 
 
 def moved_paths(index: Index, moves: MoveSet) -> list[str]:

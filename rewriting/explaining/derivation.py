@@ -9,7 +9,7 @@ from rewriting.explaining.chase import Chase, ChasedEdge, witness
 from rewriting.filters.read_filter import TreeQuery
 from rewriting.language.syntax import Call
 from rewriting.logic import goals, kinds
-from rewriting.logic.reads import ExpressionReader
+from rewriting.query.expressions import ExpressionReader
 from rewriting.unfolding.formulas import CallFormula
 from rewriting.unfolding.program import Program
 

@@ -13,10 +13,10 @@ from rewriting.filters.write_filter import write_filter
 from rewriting.language.syntax import Rule
 from rewriting.logic import constants, goals
 from rewriting.logic.goals import All, Below, Bind, Computed, Either, Goal, Joint, KeyIs, Not, Stored, Test, Used, Wild
-from rewriting.logic.paths import UNNAMED
 from rewriting.logic.planning_context import PlanningContext
-from rewriting.logic.reads import ExpressionReader
 from rewriting.logic.summary import SummaryNode
+from rewriting.query.expressions import ExpressionReader
+from rewriting.query.paths import UNNAMED
 from rewriting.unfolding.automaton import Automaton
 from rewriting.unfolding.product import Product
 from rewriting.unfolding.program import Program

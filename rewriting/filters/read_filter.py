@@ -1,7 +1,7 @@
 """A MongoDB filter to a goal, its constants, and the conditions that need no reasoning."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Set
+from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass
 from typing import Any, Final
 
@@ -11,15 +11,17 @@ from rewriting.base.errors import InvalidQuery, Unsupported
 from rewriting.logic import goals, kinds, value_tests
 from rewriting.logic.goals import Edge, Goal, Parameter, Verbatim
 from rewriting.logic.order import order_key
-from rewriting.logic.paths import select
-from rewriting.logic.reads import ExpressionReader, may_read_any_key, text_mentions
+from rewriting.query.expressions import ExpressionReader, may_read_any_key, text_mentions
+from rewriting.query.filters import CONNECTIVES as CONNECTIVES
+from rewriting.query.filters import branches_of, conjuncts
+from rewriting.query.filters import has_operators as has_operators
+from rewriting.query.paths import select
 from rewriting.unfolding.program import Program
 
 Filter = Mapping[str, Any]
 Somewhere = Callable[[Goal], Goal]
 """Asks a goal of the nodes that an operator applies to."""
 
-CONNECTIVES: Final = frozenset({"$and", "$or", "$nor"})
 _KNOWN_ELSEWHERE: Final = re.compile(r"\$(size|geo\w+|within|near(Sphere)?|m(ax|in)Distance|bits\w+|_internal\w+)")
 _NEGATED: Final = {"$ne": "$eq", "$nin": "$in"}
 _FALSY: Final = (order_key(False), order_key(0), order_key(None))
@@ -41,25 +43,12 @@ def read_filter(filter: Filter, program: Program) -> TreeQuery:
     reader = _FilterReader(program)
     plain: list[Filter] = []
     reasoned: list[tuple[Filter, Goal]] = []
-    for key, value in _conditions(filter):
+    for key, value in conjuncts(filter):
         if mentions(key, value, program.inferable):
             reasoned.append(({key: value}, reader.condition(key, value, "")))
         else:
             plain.append({key: value})
     return TreeQuery(goals.all_of(goal for _, goal in reasoned), reader.parameters, plain, reasoned, reader.expressions)
-
-
-def _is_filter_list(value: object) -> bool:
-    return isinstance(value, list | tuple) and bool(value) and all(isinstance(item, Mapping) for item in value)
-
-
-def _conditions(filter: Filter) -> Iterator[tuple[str, Any]]:
-    for key, value in filter.items():
-        if key == "$and" and _is_filter_list(value):
-            for item in value:
-                yield from _conditions(item)
-        else:
-            yield key, value
 
 
 def mentions(key: str, value: Any, inferable: Set[str]) -> bool:
@@ -79,11 +68,6 @@ def mentions(key: str, value: Any, inferable: Set[str]) -> bool:
 
 def _nests(value: object) -> bool:
     return isinstance(value, Mapping | list | tuple)
-
-
-def has_operators(value: object) -> bool:
-    first = next(iter(value), "") if isinstance(value, Mapping) else ""
-    return first.startswith("$") and first not in ("$ref", "$id", "$db")
 
 
 def is_position(key: str) -> bool:
@@ -112,7 +96,7 @@ class _FilterReader:
 
     def condition(self, key: str, value: Any, within: str) -> Goal:
         if key in CONNECTIVES:
-            if not _is_filter_list(value):
+            if not branches_of(value):
                 raise InvalidQuery(f"{key} must be a nonempty array of documents")
             parts = [self._filter(item, within) for item in value]
             if key == "$and":

@@ -8,10 +8,10 @@ from collections.abc import Mapping, Set
 from typing import Any, Final
 
 from rewriting.filters.write_expression import Expression, choose
-from rewriting.logic import operators
-from rewriting.logic.paths import Path, inside, split
-from rewriting.logic.repeats import uses_of, uses_of_argument
 from rewriting.members.operands import Operand, Operands, Plurals, each_member, nested, only_member
+from rewriting.query import operators
+from rewriting.query.paths import Path, inside, split
+from rewriting.query.repeats import uses_of, uses_of_argument
 
 _HELPER: Final = "__mongoreason_part"
 _HALVINGS: Final = 24

@@ -4,12 +4,12 @@ from dataclasses import replace
 from typing import Final
 
 from rewriting.filters.write_expression import ROOT, Expression
-from rewriting.logic.paths import select
 from rewriting.logic.planning_context import PlanningContext
-from rewriting.logic.reads import ExpressionReader
 from rewriting.members.answers import Reasoner
 from rewriting.members.operands import Operands, plurals_of
 from rewriting.members.variants import variants_of
+from rewriting.query.expressions import ExpressionReader
+from rewriting.query.paths import select
 
 _DOCUMENT: Final = "mongoreasonDocument"
 

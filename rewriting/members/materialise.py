@@ -28,13 +28,13 @@ from rewriting.filters.write_expression import (
 from rewriting.logic import goals, kinds
 from rewriting.logic.goals import Bind, Goal, Stored
 from rewriting.logic.key_sets import KeySet, at_the_top
-from rewriting.logic.paths import ANY_KEY, EVERYTHING, UNNAMED, Path, Selection, inside
 from rewriting.logic.planning_context import PlanningContext
-from rewriting.logic.repeats import COUNTED, UNWOUND
 from rewriting.logic.summary import Anything, SummaryNode, any_child, merged, origins
 from rewriting.members.answers import AnswerWriter, Reasoner, as_only_member, written
 from rewriting.members.occurrences import yields_each_node_once
 from rewriting.members.origins import Group, groups_of
+from rewriting.query.paths import ANY_KEY, EVERYTHING, UNNAMED, Path, Selection, inside
+from rewriting.query.repeats import COUNTED, UNWOUND
 from rewriting.unfolding.places import Place
 
 ANSWER: Final = ("member",)

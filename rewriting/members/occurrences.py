@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from rewriting.filters.write_expression import Expression, ExpressionWriter, Listing, concatenation
 from rewriting.logic import goals
 from rewriting.logic.goals import Bind, Computed, Goal, Stored
-from rewriting.logic.paths import Path
+from rewriting.query.paths import Path
 
 
 class PositionWriter(ExpressionWriter):

@@ -14,10 +14,10 @@ from types import MappingProxyType
 from typing import Any, Final, NamedTuple
 
 from rewriting.filters.write_expression import Expression, choose, flat_map, for_some, has_type
-from rewriting.logic import operators
-from rewriting.logic.paths import ANY_KEY, EVERYTHING, Path, split
-from rewriting.logic.reads import ExpressionReader, field_named, in_long_form
-from rewriting.logic.repeats import COUNTED, UNWOUND, Uses, uses_of, uses_of_argument
+from rewriting.query import operators
+from rewriting.query.expressions import ExpressionReader, field_named, in_long_form
+from rewriting.query.paths import ANY_KEY, EVERYTHING, Path, split
+from rewriting.query.repeats import COUNTED, UNWOUND, Uses, uses_of, uses_of_argument
 
 Plurals = Mapping[Path, int]
 """The paths in a value that may hold members in arrays, each with how deeply those may nest."""

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from rewriting.filters.write_expression import Expression, is_plain_key
-from rewriting.logic.paths import EVERYTHING, UNNAMED, Path, Selection, inside, select
 from rewriting.logic.planning_context import PlanningContext
-from rewriting.logic.repeats import COUNTED, UNWOUND, asking_for_repeats, is_read_whole, unmarked, uses_of
 from rewriting.members.answers import Reasoner
 from rewriting.members.materialise import materialise
+from rewriting.query.paths import EVERYTHING, UNNAMED, Path, Selection, inside, select
+from rewriting.query.repeats import COUNTED, UNWOUND, asking_for_repeats, is_read_whole, unmarked, uses_of
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Final
 
 from rewriting.base.errors import Unsupported
-from rewriting.filters.read_filter import CONNECTIVES
 from rewriting.filters.write_expression import is_plain_key
-from rewriting.logic.paths import Path, inside, split
-from rewriting.logic.repeats import COUNTED, UNWOUND, Uses, is_read_whole, uses_of
 from rewriting.members.accumulators import Accumulators
 from rewriting.members.operands import Operands, Plurals, at, only_member, together, under
-from rewriting.results.references import (
+from rewriting.query.filters import map_branches
+from rewriting.query.paths import Path, inside, split
+from rewriting.query.repeats import COUNTED, UNWOUND, Uses, is_read_whole, uses_of
+from rewriting.query.stages import (
     SELECTING,
     built_document,
     flatten,
@@ -65,13 +65,11 @@ def written_in_place(name: str, argument: Any, needed: Set[Path], stash: Stash) 
     return uses | ({unwound_path(argument)[0]: frozenset({UNWOUND})} if name == "$unwind" else {})
 
 
-def with_operands(filter: Any, operands: Operands) -> Any:
-    def change(key: str, value: Any) -> Any:
-        if key in CONNECTIVES and isinstance(value, list):
-            return [with_operands(item, operands) for item in value]
-        return operands.condition(value) if key == "$expr" else value
-
-    return {key: change(key, value) for key, value in filter.items()} if isinstance(filter, Mapping) else filter
+def with_operands(filter: Mapping[str, Any], operands: Operands) -> dict[str, Any]:
+    """The filter with each `$expr` taking members."""
+    return map_branches(
+        filter, lambda each: each | {"$expr": operands.condition(each["$expr"])} if "$expr" in each else each
+    )
 
 
 def assigning(

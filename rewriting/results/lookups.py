@@ -12,12 +12,12 @@ from rewriting.filters.write_expression import ROOT, Expression, choose, flat_ma
 from rewriting.filters.write_filter import addressable
 from rewriting.logic import goals
 from rewriting.logic.goals import Bind, Goal, Stored
-from rewriting.logic.paths import Path
 from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.summary import HeightBound
 from rewriting.members.answers import AnswerWriter, written
 from rewriting.members.materialise import ANSWER
 from rewriting.members.operands import Operand, each_member, failure
+from rewriting.query.paths import Path
 from rewriting.rewriter import Rewriter
 
 Stage = dict[str, Any]

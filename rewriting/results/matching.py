@@ -5,7 +5,7 @@ from typing import Any, Final
 
 from bson import Code
 
-from rewriting.filters.read_filter import CONNECTIVES
+from rewriting.query.filters import map_branches
 
 Filter = Mapping[str, Any]
 
@@ -27,26 +27,18 @@ _WHERE: Final = r"""function (obj, code) {
 
 def matching_stage(filter: Filter) -> dict[str, Any]:
     """A `$match`, or for a filter with `$near` a `$geoNear`, which adds the field `DISTANCE`."""
-    filter = _without_where(filter)
+    filter = map_branches(filter, _without_where)
     near, rest = _take_near(filter)
     return {"$match": filter} if near is None else {"$geoNear": near | {"query": rest, "distanceField": DISTANCE}}
 
 
-def _without_where(filter: Filter) -> Filter:
-    if "$where" not in filter and CONNECTIVES.isdisjoint(filter):
-        return filter
-    changed = {
-        key: [_without_where(each) if isinstance(each, Mapping) else each for each in value]
-        if key in CONNECTIVES and isinstance(value, list)
-        else value
-        for key, value in filter.items()
-    }
-    code = changed.get("$where")
+def _without_where(filter: dict[str, Any]) -> dict[str, Any]:
+    code = filter.get("$where")
     if not isinstance(code, str) or (isinstance(code, Code) and code.scope is not None):
-        return changed
-    del changed["$where"]
+        return filter
+    del filter["$where"]
     call = {"$function": {"body": _WHERE, "args": ["$$ROOT", {"$literal": str(code)}], "lang": "js"}}
-    return {"$and": [changed, {"$expr": call}]} if "$expr" in changed else changed | {"$expr": call}
+    return {"$and": [filter, {"$expr": call}]} if "$expr" in filter else filter | {"$expr": call}
 
 
 def _take_near(filter: Filter) -> tuple[dict[str, Any] | None, Filter]:

@@ -13,17 +13,14 @@ from typing import Any
 
 from rewriting.base import limits
 from rewriting.base.errors import InvalidQuery, Unsupported
-from rewriting.logic.paths import EVERYTHING, Path, Selection, inside, select, split
 from rewriting.logic.planning_context import PlanningContext
-from rewriting.logic.repeats import uses_of
 from rewriting.members.accumulators import Accumulators
 from rewriting.members.materialise import WHOLE
 from rewriting.members.operands import Operands, Plurals, each_member, nested, only_member, plurals_of, together, under
 from rewriting.members.variants import variants_of
-from rewriting.results import lookups
-from rewriting.results.find import Stage, sort_stages
-from rewriting.results.flows import Flow, assigning, building, with_operands, written_in_place
-from rewriting.results.references import (
+from rewriting.query.paths import EVERYTHING, Path, Selection, inside, select, split
+from rewriting.query.repeats import uses_of
+from rewriting.query.stages import (
     SELECTING,
     StageReader,
     built_document,
@@ -33,6 +30,9 @@ from rewriting.results.references import (
     stages_of,
     unwound_path,
 )
+from rewriting.results import lookups
+from rewriting.results.find import Stage, sort_stages
+from rewriting.results.flows import Flow, assigning, building, with_operands, written_in_place
 from rewriting.results.stash import Stash
 from rewriting.rule_set import Rules
 

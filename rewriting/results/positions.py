@@ -7,9 +7,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Final
 
 from rewriting.base.errors import Unsupported
-from rewriting.filters.read_filter import has_operators, is_position
+from rewriting.filters.read_filter import is_position
 from rewriting.filters.write_expression import MISSING, Expression, choose, has_type
 from rewriting.logic.value_tests import is_regex
+from rewriting.query.filters import has_operators
 
 NO_POSITION: Final = "positional operator '.$' couldn't find a matching element in the array"
 NO_ELEMENT: Final = "positional operator '.$' element mismatch"

@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from rewriting.logic.paths import select, split
 from rewriting.logic.planning_context import PlanningContext
 from rewriting.members.materialise import WHOLE
 from rewriting.members.operands import Operands, plurals_of
 from rewriting.members.variants import variants_of
+from rewriting.query.paths import select, split
+from rewriting.query.stages import StageReader
 from rewriting.results.projections import Projection
-from rewriting.results.references import StageReader
 from rewriting.results.stash import Stage, Stash
 from rewriting.rewriter import Rewriter
 

@@ -11,8 +11,8 @@ from bson import Decimal128
 
 from rewriting.base.errors import Unsupported
 from rewriting.filters.write_expression import MISSING, Expression, choose, has_type
+from rewriting.query.stages import flatten, is_exclusion
 from rewriting.results import positions
-from rewriting.results.references import flatten, is_exclusion
 
 _NOTES: Final = "__mongoreason_notes"
 """A subdocument with what the projection needs, removed at the end."""

@@ -11,8 +11,8 @@ from typing import Any, Final
 
 from rewriting.filters.write_expression import ROOT, Expression, choose, has_type, is_plain_key
 from rewriting.logic.key_sets import KeySet
-from rewriting.logic.paths import EVERYTHING, Selection
-from rewriting.logic.repeats import COUNTED, UNWOUND, Uses
+from rewriting.query.paths import EVERYTHING, Selection
+from rewriting.query.repeats import COUNTED, UNWOUND, Uses
 
 Stage = dict[str, Any]
 

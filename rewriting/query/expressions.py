@@ -10,8 +10,8 @@ from collections.abc import Iterator, Mapping, Set
 from typing import Any, Final
 
 from rewriting.base.errors import Unsupported
-from rewriting.logic import operators, repeats
-from rewriting.logic.paths import ANY_KEY, EVERYTHING, Path, inside, split
+from rewriting.query import operators, repeats
+from rewriting.query.paths import ANY_KEY, EVERYTHING, Path, inside, split
 
 Variables = Mapping[str, tuple[Any, "Variables"]]
 

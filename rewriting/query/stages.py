@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping, Set
 from typing import Any, Final
 
 from rewriting.base.errors import Unsupported
-from rewriting.filters.read_filter import CONNECTIVES, has_operators
-from rewriting.logic import repeats
 from rewriting.logic.order import order_key
-from rewriting.logic.paths import EVERYTHING, UNNAMED, Path, inside, outside, select, split
-from rewriting.logic.reads import ExpressionReader, may_read_any_key, text_mentions
+from rewriting.query import repeats
+from rewriting.query.expressions import ExpressionReader, may_read_any_key, text_mentions
+from rewriting.query.filters import conditions_in, has_operators
+from rewriting.query.paths import EVERYTHING, UNNAMED, Path, inside, outside, select, split
 
 SELECTING: Final = frozenset({"$skip", "$limit", "$sample"})
 """These stages pass on some of their documents, whatever those hold."""
@@ -89,8 +89,8 @@ def returned(needed: Set[Path], path: Path) -> set[Path]:
 
 class StageReader(ExpressionReader):
     def filter(self, filter: Any, prefix: Path = ()) -> Iterator[Path]:
-        for key, value in options_of(filter).items():
-            if key in CONNECTIVES or key == "$all":
+        for key, value in conditions_in(filter):
+            if key == "$all":
                 for item in value if isinstance(value, list) else ():
                     yield from self.filter(item, prefix)
             elif key == "$expr":

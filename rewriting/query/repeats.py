@@ -8,8 +8,8 @@ renamings to the stored document.
 from collections.abc import Iterable, Set
 from typing import Final
 
-from rewriting.logic import operators
-from rewriting.logic.paths import UNNAMED, Path
+from rewriting.query import operators
+from rewriting.query.paths import UNNAMED, Path
 
 COUNTED: Final = "\0counted"
 UNWOUND: Final = "\0unwound"
