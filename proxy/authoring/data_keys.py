@@ -27,7 +27,7 @@ class Sibling(NamedTuple):
 
 
 def data_keys(siblings: Mapping[str, Sibling], subdocuments: int, *, at_top: bool) -> list[str]:
-    """Which of the keys below one path are data. `subdocuments` is how many that path holds."""
+    """The keys below one path that look like data. `subdocuments` is the number of subdocuments at that path."""
     value_like = [key for key in siblings if _VALUE_LIKE.fullmatch(key)]
     numbered = [key for key in siblings if _NUMBERED.fullmatch(key)]
     if not at_top and _is_a_map(siblings, subdocuments):
@@ -37,7 +37,11 @@ def data_keys(siblings: Mapping[str, Sibling], subdocuments: int, *, at_top: boo
 
 
 def _is_a_map(siblings: Mapping[str, Sibling], subdocuments: int) -> bool:
-    """Whether all the keys hold the same sort of thing, and something besides says that they are no schema."""
+    """Whether the subdocument is a map, such as prices by currency.
+
+    All its keys must hold the same type and shape. As `{lat, lng}` does that too, the keys must also be codes, or hold
+    small subdocuments of one shape, or be many and each rare.
+    """
     sorts = {(_family(each.kinds), each.keys) for each in siblings.values()}
     shapes = [keys for _, keys in sorts]
     if len(siblings) < 2 or len({family for family, _ in sorts}) > 1:

@@ -1,4 +1,4 @@
-"""How a filter is rewritten: by the proxy's own planner where there is data, and else by the rules alone."""
+"""How a filter is rewritten: by the proxy's own planner if there is data, and otherwise by the rules alone."""
 
 import asyncio
 import itertools
@@ -32,7 +32,7 @@ _PATIENCE_SECONDS: Final = 24 * 3600.0
 @dataclass(frozen=True, slots=True)
 class Explained:
     report: dict[str, Any]
-    """As under `reasoning` in the wire's reply to `explain`."""
+    """The same fields as `reasoning` has in the proxy's reply to `explain`."""
     target: PlanningContext
 
 
@@ -115,7 +115,7 @@ def explain_by_rules(name: Name, query: Query, moves: MoveSet, depth: int | None
 
 
 def _through_moves(filter: Mapping[str, Any], moves: MoveSet, indexes: Sequence[Index] | None) -> dict[str, Any]:
-    """For a filter on the current form: the moves that it can tell, and the stored places of its keys."""
+    """The moves that affect a filter on the current form, and the stored paths that its keys may come from."""
     from proxy.moving.explaining import describe_move
 
     seen = {move for group in moves.groups_of(set(read_by_filter(filter))) for move in group.moves}
@@ -126,7 +126,7 @@ def _through_moves(filter: Mapping[str, Any], moves: MoveSet, indexes: Sequence[
 
 
 def usual_depth(query: Query) -> int:
-    """Enough for each rule to apply below the root as well as at it."""
+    """A document depth at which every rule can apply both at the root and one level below it."""
     return max([_LEAST_DEPTH, *(1 + depth_of(rule.body) for rule in query.rewriter.program.rules)])
 
 

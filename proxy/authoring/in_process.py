@@ -64,9 +64,10 @@ class LocalProxy:
 
 @asynccontextmanager
 async def local_proxy(settings: Settings, name: Name) -> AsyncIterator[LocalProxy]:
-    """For one name, so that no other is scanned. `settings` are those of an opened upstream."""
+    """Starts a handler that summarises only `name`. `settings` must come from `open_upstream`."""
     partition = (f"{name}={name.spec}",) if name.spec else ()
-    # A running `serve` owns the state folder's summaries, and is the only sole writer there can be.
+    # A running `serve` may be using the state folder's summaries, so commands keep their own. `--sole-writer` is off,
+    # because that proxy's writes do not pass through this process.
     own = replace(settings, state_dir=settings.state_dir / "commands", sole_writer=False, partition=partition)
     handler = Dispatcher(own, own.client_options()["host"])
     async with AsyncExitStack() as opened:
@@ -109,7 +110,7 @@ class BlockingProxy:
 
 @contextmanager
 def blocking_proxy(settings: Settings, name: Name) -> Iterator[BlockingProxy]:
-    """`settings` are those of an opened upstream."""
+    """`settings` must come from `open_upstream`."""
     with asyncio.Runner() as runner:
         opened = AsyncExitStack()
         try:

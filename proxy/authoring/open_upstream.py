@@ -31,7 +31,7 @@ def open_upstream(settings: Settings) -> Iterator[Settings]:
 
 
 def _check_uri(uri: str) -> None:
-    """A driver only warns of a misspelt option, which could leave TLS off."""
+    """Makes an error of a misspelt option in the URI. pymongo would only warn, and might then connect without TLS."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", UserWarning)

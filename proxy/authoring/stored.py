@@ -35,7 +35,7 @@ class StoredData:
     def __init__(self, client: MongoClient[Any], settings: Settings) -> None:
         self._client = client
         self.settings = settings
-        """With the upstream that was opened."""
+        """Their `upstream` is never None: for the embedded mongod it is that server's URI."""
 
     def namespaces(self) -> list[str]:
         """The collections, views and `collections:` names that the account can see."""
@@ -67,7 +67,7 @@ class StoredData:
         return name
 
     def absence(self, name: Name) -> str:
-        """What to say of a name that has no members."""
+        """The message for a name with no collection behind it, which suggests a similar name."""
         hint = did_you_mean(str(name), self.namespaces())
         return f"there is no collection {name}" + (hint and f" ({hint})")
 
@@ -94,7 +94,7 @@ class StoredData:
 
 
 def current_summary(collections: Iterable[Collection[Any]], moves: MoveSet) -> PathSummary:
-    """Of the current forms, whereas the catalog's summaries are of stored documents."""
+    """A summary of the documents' current forms. The proxy's own summaries describe their stored forms."""
     summary = PathSummary(Allowance(), with_values=False)
     for collection in collections:
         for batch in collection.aggregate_raw_batches(moves.stages):

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 async def verdict_on(settings: Settings, name: Name, filter: Mapping[str, Any], ids: list[Any]) -> dict[str, Any]:
-    """For the first of the `ids` that a document has. `settings` are those of an opened upstream."""
+    """The reply of `why` for the first of the `ids` that a document has. `settings` come from `open_upstream`."""
     # Imported here, so that other commands and --help start quickly.
     from proxy.authoring.in_process import local_proxy
 

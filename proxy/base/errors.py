@@ -56,7 +56,11 @@ class Code(IntEnum):
 
 
 _POSITIONAL: Final = {NO_POSITION: Code.Location51246, NO_ELEMENT: Code.Location51247}
-"""The stages for a positional projection can only fail by a conversion, which quotes the message of `find`."""
+"""The errors of a positional projection, by message.
+
+Such a projection may be sent as aggregation stages, which can raise an error only by a failed conversion. The text that
+they convert is the message that `find` would give, and `from_reply` restores the code from it.
+"""
 
 
 class UserError(Exception):

@@ -21,7 +21,7 @@ _REQUEST_SECONDS = 5
 
 @dataclass(eq=False)
 class Traffic(Collector):
-    """Plain integers, because the relay cannot afford a lock for each message."""
+    """The relay's counters. They are plain integers, because prometheus_client takes a lock for each increment."""
 
     open_connections: int = 0
     connections: int = 0

@@ -64,7 +64,7 @@ class ShellScanner(ABC):
 
     @abstractmethod
     def invalid(self, message: str, start: int) -> None:
-        """Told of a value that is well formed, and stands for nothing."""
+        """Called for a value with good syntax and bad content, such as `ObjectId("x")`."""
 
     def call(self, name: str, arguments: list[Any], start: int) -> Any:
         """A constructor's value. `/a/i` is `RegExp("a", "i")`."""
@@ -111,7 +111,7 @@ class ShellScanner(ABC):
         raise ShellSyntaxError(start, "expecting value")
 
     def _items(self, closing: str) -> Iterator[None]:
-        """Pauses at each item between two brackets, for the caller to take it."""
+        """Yields once before each item between two brackets. The caller then scans the item."""
         self._index += 1
         while self._next_mark() != closing:
             yield
@@ -158,7 +158,7 @@ class ShellScanner(ABC):
             if self._index + self._text.startswith("\\", self._index) == len(self._text):
                 raise ShellSyntaxError(start, "this string is not closed", unterminated=True)
             raise ShellSyntaxError(self._index, "the line ends inside a string")
-        # mongosh prints no such string between backticks.
+        # mongosh never prints `${` between backticks, so this is JavaScript that would have to be run.
         if quote == "`" and "${" in found[1]:
             raise ShellSyntaxError(start, "this template has a placeholder, and nothing is evaluated")
         if "\\" not in found[1]:

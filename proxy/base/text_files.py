@@ -32,7 +32,7 @@ _MARKS: Final = (
 )
 _MARK_UNDECODABLE: Final = "mongoreason-mark-undecodable"
 _UNDECODED: Final = re.compile("[\ud800-\udfff]")
-# Western text has accents among plain letters, whereas Cyrillic or Chinese is whole runs of such bytes.
+# Four non-ASCII bytes in a row suggest Cyrillic or Chinese. In Windows-1252, accents stand among plain letters.
 _OTHER_CODE_PAGE: Final = re.compile("([\udc80-\udcff])(?!\\1)[\udc80-\udcff]{3}")
 _DECODED_BEYOND_ASCII: Final = re.compile("[^\0-\x7f\ud800-\udfff]")
 _BEFORE_COMMENT: Final = re.compile(r"""(?:"(?:[^"\\]|\\.)*+"|'[^']*+'|/(?:[^/\\]|\\.)++/|[^#%])*+""")
@@ -89,7 +89,7 @@ def open_text(stream: ByteStream) -> TextIO:
 
 
 def _repaired_line(text: TextStream, line: str) -> str:
-    """A comment means nothing, so one in another code page is no reason to refuse a file."""
+    """Repairs a line's comment one byte at a time, so that a comment in another code page does not fail the file."""
     statement = _BEFORE_COMMENT.match(line)
     assert statement
     pieces = [statement[0], *line[statement.end() :]]

@@ -8,7 +8,7 @@ import sys
 
 def main() -> None:
     if sys.argv[1:2] == ["serve"]:
-        # Importing is most of a start. A SIGHUP meanwhile waits until the server has rules to reload.
+        # SIGHUP would kill the process during the slow imports, so it is held until the server can reload its rules.
         signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
     from proxy.cli.app import run
 

@@ -49,7 +49,7 @@ def run() -> None:
     # A command that runs the proxy's handler does not print its log. `serve` sets up a log of its own.
     for package in ("proxy", "summaries"):
         logging.getLogger(package).addHandler(logging.NullHandler())
-    # Unwind on SIGTERM as on Ctrl-C, so that whatever a command opened is closed.
+    # Raise on SIGTERM as on Ctrl-C, so that whatever a command has opened is closed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         app(prog_name="mongoreason")

@@ -49,7 +49,7 @@ def check(
         raise typer.BadParameter("give --upstream or --embedded, not both")
     settings = load_settings(config, rules=rules, ontology=ontology, upstream=upstream, state_dir=state_dir)
     if files:
-        # Named files take the place of configured ones, but not of those named by a flag.
+        # Files named as arguments replace those of the configuration, and add to those of `--rules`.
         settings = replace(settings, rules=(*files, *(rules or ())), ontology=tuple(ontology or ()))
     if not settings.rules and not settings.ontology:
         raise typer.BadParameter("name a file to check")

@@ -58,7 +58,7 @@ def demo(
         folder = Path(temporary)
         (folder / "shop.rules").write_bytes((_DATA / "shop.rules").read_bytes())
         (folder / "demo.toml").write_text('rules = ["shop.rules"]\nstate_dir = "."\n')
-        # No other setting is taken over, least of all an upstream: the demo writes.
+        # The demo inserts documents, so it ignores the user's other settings, above all a configured upstream.
         own = Settings(rules=(folder / "shop.rules",), state_dir=folder, listen=address, always=("shop.customers",))
         with open_upstream(own) as settings:
             _insert_samples(settings)
@@ -77,7 +77,7 @@ def _insert_samples(settings: Settings) -> None:
 
 
 class _Tour:
-    """Queries the proxy as any client would, and so from a thread beside its event loop."""
+    """Runs the demo's queries through an ordinary driver. That blocks, so it has a thread beside the event loop."""
 
     def __init__(self, folder: Path, then_exit: bool, as_json: bool) -> None:
         self._folder = folder

@@ -81,7 +81,7 @@ def _depth(split: str) -> int:
 
 
 def _size(file: str) -> int | None:
-    """None for a pipe. It also tries a file, so that a wrong name stops the command before anything is written."""
+    """A file's size, or None for a pipe. It also opens the file, so that a bad one stops `load` before any write."""
     if file == STANDARD_INPUT:
         return None
     status = os.stat(file)

@@ -127,7 +127,10 @@ async def _print(answers: "Answers", report: _Reporting) -> int:
 
 @contextmanager
 def _progress(*, shown: bool) -> Iterator[_Reporting]:
-    """A bar on a terminal, until the step has no name. Elsewhere a line per step, if that is to be `shown`."""
+    """Gives a function that reports progress: a bar on a terminal, and elsewhere a line for each step if `shown`.
+
+    A step with an empty name removes the bar.
+    """
     console = Console(stderr=True)
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
     bar = Progress(*columns, console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal)
@@ -144,7 +147,7 @@ def _progress(*, shown: bool) -> Iterator[_Reporting]:
             bar.stop()
             return
         if step != current:
-            # A task that had a total cannot lose it again.
+            # rich cannot take a task's total away again, so each step gets a new task.
             bar.remove_task(task)
             task = bar.add_task(current := step, total=None)
         bar.update(task, completed=done, total=total or None)

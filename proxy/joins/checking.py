@@ -25,13 +25,13 @@ from rewriting.joins.formulas.ontology import Constraint
 from rewriting.language.syntax import RelationMapping
 
 _LISTED: Final = 100
-"""The violations shown of one constraint."""
+"""The most violations that are listed for one constraint."""
 
 _Asking = Callable[[ConjunctiveQuery], Answers]
 
 
 class OntologyCheck:
-    """Of the `files`, and of those in `settings`. A file with no database goes with each that a mapping names."""
+    """Checks the `files` and the configured ontologies. A file given without a database is tried on each mapped one."""
 
     def __init__(self, files: Iterable[str], settings: Settings, rules: Rules) -> None:
         self.reports: dict[str, OntologyReport] = {}
@@ -57,7 +57,7 @@ class OntologyCheck:
                 self.errors += error.problems
 
     def find_violations(self, opened: Settings | None) -> None:
-        """Among the facts, and the data too if given the settings of an opened upstream."""
+        """Looks for violated constraints among the facts, and in the data too if an upstream is `opened`."""
         asyncio.run(self._find_violations(opened))
 
     def _read(self, file: str, databases: Sequence[str]) -> None:
@@ -65,11 +65,11 @@ class OntologyCheck:
         self.errors += errors
         self.warnings += warnings
         if errors:
-            # There will be no report to name them in.
+            # A file with errors gets no report, so its rules that are not linear are listed as warnings.
             joining = (rule for rule in ontology.non_linear if not rule.obstacle)
             self.warnings += (Problem(rule.position, "this rule is not linear") for rule in joining)
             return
-        gc.freeze()  # Or the time for the bound would go on looking through the ontology for garbage.
+        gc.freeze()  # Or garbage collection would use up the time allowed for finding the bound.
         self._ontologies[file], self.reports[file] = ontology, report_on(ontology)
         for database in databases if self._rules.mappings else ():
             self._planners[file, database] = JoinPlanner(database, self._rules, ontology)
@@ -119,7 +119,7 @@ def _asking(joins: Joins, planner: JoinPlanner, source: RowSource) -> _Asking:
         try:
             plan = planner.plan_violations(query, seconds)
         except RewritingError:
-            # One recursive rule can be in the way of hundreds of constraints.
+            # One recursive rule can make hundreds of constraints time out, so each failure shortens the next attempt.
             seconds = max(seconds / 2, SECONDS / 16)
             raise
         if plan.rewriting.script.queries:
@@ -131,7 +131,10 @@ def _asking(joins: Joins, planner: JoinPlanner, source: RowSource) -> _Asking:
 
 
 async def _violations(query: ConjunctiveQuery, ask: _Asking) -> tuple[list[str], int]:
-    """Some, and their number. An unknown individual is no answer, so as many variables are named as can be."""
+    """The first violations of a constraint, and their total.
+
+    An unknown individual is never an answer, so a violation shows as many of the variables as have known values.
+    """
     if query.differing:
         return await _answers(query, ask)
 

@@ -31,7 +31,7 @@ class Engine:
         self.broken = False
         """After a fatal error DuckDB takes no more queries, so the engine must be replaced."""
         self.memory_limit = memory_limit
-        # A folder of its own, because queries begun before a reload go on in the old engine.
+        # Each engine has its own spill folder, because queries that began before a reload go on in the old engine.
         self._spill = SpillFolder(spill_dir)
         folder = str(self._spill.path)
         self._database = duckdb.connect(
@@ -83,7 +83,7 @@ class Run:
         """Stop DuckDB and free the tables, without waiting for either."""
         self._closed = True
         if self._working.locked():
-            # An interrupt that arrives just before a statement starts is lost.
+            # DuckDB loses an interrupt that arrives just before a statement starts, so repeat it until the work stops.
             self._connection.interrupt()
             asyncio.get_running_loop().call_later(_INTERRUPT_SECONDS, self.close)
         else:
@@ -120,7 +120,7 @@ class Run:
         for table in self._script.tables:
             columns = ", ".join(f"c{place} BIGINT" for place in range(table.arity or 1))
             self._execute(f"CREATE TEMPORARY TABLE read_{table.name} ({columns})")
-        # The script counts on its constants being numbered first.
+        # The SQL refers to the query's constants by their numbers, so they must be numbered before any row.
         self._numbering.cells([constant_row(self._script.constants)], len(self._script.constants))
         self._store_spellings()
         for table in self._script.tables:
@@ -144,7 +144,10 @@ class Run:
             self._insert("spellings", columns)
 
     def _insert(self, table: str, columns: Sequence[tuple[str, Iterable[str]]]) -> None:
-        """Each column travels as one string, with the SQL that converts an item: binding lists is far slower."""
+        """Inserts columns, each given with the SQL that converts an item.
+
+        A column is sent as one string with commas, because DuckDB binds a list far more slowly.
+        """
         items = ", ".join(convert.format("unnest(string_split(?, ','))") for convert, _ in columns)
         self._execute(f"INSERT INTO {table} SELECT {items}", [",".join(column) for _, column in columns])
 
@@ -152,7 +155,7 @@ class Run:
         if not self._script.queries:
             self._execute("SELECT 1 WHERE false")
             return
-        # A value goes by the lowest number among its spellings.
+        # Equal values, such as 1 and 1.0, have different numbers. They all join under the lowest of those.
         self._execute(
             "CREATE TEMPORARY TABLE meanings AS SELECT id, lowest "
             "FROM spellings JOIN (SELECT key, MIN(id) AS lowest FROM spellings GROUP BY key) USING (key)"
@@ -189,5 +192,5 @@ def _spell_answers(width: int) -> str:
 
 
 def _cause(error: duckdb.Error) -> str:
-    """Further lines hold advice on settings that only this module can change."""
+    """The first line of a DuckDB error. The others recommend DuckDB settings that users cannot change."""
     return str(error).partition("\n")[0]

@@ -1,4 +1,4 @@
-"""The rows of relations that were read before, each under the revision of its collection that they are true of."""
+"""A cache of the rows of relations. An entry is valid while its collection's revision is unchanged."""
 
 from collections import OrderedDict
 from collections.abc import AsyncGenerator, Hashable
@@ -19,7 +19,7 @@ class _Kept(NamedTuple):
 
 
 class KeptRows:
-    """Up to `most_bytes` of them. Those unused for longest go first."""
+    """Holds up to `most_bytes` of rows, and evicts the least recently used."""
 
     def __init__(self, most_bytes: int) -> None:
         self._most_bytes = most_bytes
@@ -28,7 +28,7 @@ class KeptRows:
         self._waited_for: set[str] = set()
 
     def patience(self, namespace: str) -> float:
-        """How long to wait for a revision. The first takes a scan, which a query sits out only if it is short."""
+        """Seconds to wait for a collection's revision. The first query waits longer, since that needs a scan."""
         seconds = _WAIT_SECONDS if namespace in self._waited_for else _FIRST_WAIT_SECONDS
         self._waited_for.add(namespace)
         return seconds
@@ -36,7 +36,7 @@ class KeptRows:
     async def rows(
         self, key: Hashable, revision: Hashable, read: AsyncGenerator[list[bytes], None]
     ) -> AsyncGenerator[list[bytes], None]:
-        """Those kept at this revision. Otherwise those of `read`, which are kept if it comes to its end."""
+        """The cached rows, if they are of this revision. Otherwise those of `read`, cached once it is exhausted."""
         async with aclosing(read):
             if (kept := self._entries.get(key)) and kept.revision == revision:
                 self._entries.move_to_end(key)

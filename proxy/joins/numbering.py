@@ -26,7 +26,7 @@ class Spelling(NamedTuple):
 
 
 class Numbering:
-    """Numbers spellings in order. It forgets them rather than grow, so one spelling may get several numbers."""
+    """Gives each new spelling the next number. Its table is cleared when full, so one spelling may get several."""
 
     def __init__(self, after: int = 0) -> None:
         self.longest = 0

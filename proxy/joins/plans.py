@@ -24,14 +24,17 @@ class JoinPlan:
 
     @property
     def mappings(self) -> list[RelationMapping]:
-        """Those that the query reads."""
+        """The mappings that the query reads."""
         rewritings = [self.rewriting, *(proviso for proviso, _ in self.rewriting.provisos)]
         used = {table.predicate for rewriting in rewritings for table in rewriting.script.tables}
         found = (mapping for predicate in used for mapping in self.by_predicate.get(predicate, ()))
         return sorted(found, key=lambda mapping: (mapping.position.source, mapping.position.line))
 
     async def answered_by(self, run: Callable[["JoinPlan"], Answers]) -> Answers:
-        """The answers, once the same engine has shown that the provisos hold. Raises `Unsupported` if they do not."""
+        """Runs the query with `run`. Raises `Unsupported` if the data breaks an equality that the rewriting assumes.
+
+        Each proviso is a query for such violations, and runs first.
+        """
         for proviso, problem in self.rewriting.provisos:
             async with aclosing(run(JoinPlan(self.database, proviso, self.by_predicate))) as violations:
                 if await anext(violations, None):
@@ -86,7 +89,7 @@ class JoinPlanner:
         return JoinPlan(self._database, self._rewriter.rewrite(query), self._by_predicate)
 
     def plan_violations(self, query: ConjunctiveQuery, seconds: float) -> JoinPlan:
-        """For the query of a constraint. Raises `Unsupported` or `LimitExceeded`."""
+        """Plans the query that finds a constraint's violations. Raises `Unsupported` or `LimitExceeded`."""
         rewriting = self._rewriter.rewrite(query, seconds, ignoring_equalities=True)
         return JoinPlan(self._database, rewriting, self._by_predicate)
 

@@ -12,7 +12,7 @@ from rewriting.joins import StoredTable
 from rewriting.joins.formulas.terms import Constant
 
 UNKNOWN_KIND: Final = DOCUMENT
-"""No mapping gives a subdocument, so one can stand for the unknown individual of a fact."""
+"""The BSON type that stands for an unknown individual in a fact. No mapping gives a subdocument, so it is free."""
 FRAME_BYTES: Final = 5
 """The length before a document's fields, and the zero after them."""
 _MAX_DOCUMENT_BYTES: Final = 16 * 2**20
@@ -30,7 +30,7 @@ def fact_rows(table: StoredTable) -> list[bytes]:
 
 
 def answer_documents(answers: Iterable[bytes]) -> list[bytes]:
-    """Given each answer as its encoded fields."""
+    """Turns each answer's encoded fields into a BSON document."""
     documents = [b"%b%b\0" % (INT32.pack(len(fields) + FRAME_BYTES), fields) for fields in answers]
     if any(len(document) > _MAX_DOCUMENT_BYTES for document in documents):
         raise Code.BSONObjectTooLarge.error("an answer is larger than a document may be (16 MiB)")

@@ -105,7 +105,7 @@ class Joins:
 
 
 def ontology_files(specs: Iterable[str]) -> Mapping[str, str]:
-    """By database. Raises `UserError`."""
+    """Each database's ontology file, from options of the form DATABASE=FILE. Raises `UserError`."""
     files: dict[str, str] = {}
     for spec in specs:
         database, _, file = spec.partition("=")

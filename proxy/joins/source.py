@@ -20,7 +20,10 @@ class RowSource(Protocol):
     """Reads MongoDB on behalf of one client. Several `rows` streams are open at a time."""
 
     async def collections(self, database: str) -> list[str]:
-        """Every collection and `collections:` name of the database. Only those the client may read would be too few."""
+        """Every collection and `collections:` name of the database.
+
+        It must include those that the client may not read, so that the query fails instead of giving a short answer.
+        """
 
     def rows(
         self, mapping: RelationMapping, namespace: str, constants: dict[int, object]
@@ -35,13 +38,13 @@ def relation_stages(
     stages = mapping_stages(rules.for_collection(namespace), mapping, constants, target)
     if not (moves := rules.moves_for(namespace)):
         return stages
-    # No index serves a test of the current form, so a looser one of the stored keys goes first.
+    # No index can serve a filter on the current form, so first narrow the documents by their stored keys.
     candidates = push_down(stages[0]["$match"], moves).stored if constants else {}
     return [{"$match": candidates}, *rules.current_form(namespace), *stages]
 
 
 class RelationRead(NamedTuple):
-    """What one mapping gives a table from one name."""
+    """One read of a collection, by one mapping, that fills part of a table."""
 
     table: StoredTable
     mapping: RelationMapping

@@ -1,4 +1,4 @@
-"""Folders for what does not fit in memory. Each is locked while its process lives, so any other can be removed."""
+"""Folders for data that does not fit in memory. A live process locks its own, so an unlocked one can be removed."""
 
 import fcntl
 import os
@@ -26,7 +26,7 @@ class SpillFolder:
         if parent:
             parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             remove_abandoned(parent, prefix)
-        # The parent's lock keeps others from taking the folder for abandoned before it has its own.
+        # Hold the parent's lock until the new folder has its own, or another process could remove it as abandoned.
         with _locked(parent or Path(tempfile.gettempdir()), fcntl.LOCK_SH):
             self.path = Path(tempfile.mkdtemp(prefix=prefix, dir=parent)).resolve()
             descriptor = os.open(self.path, os.O_RDONLY)

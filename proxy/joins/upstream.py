@@ -45,7 +45,7 @@ class UpstreamRelations:
     async def pipelines(
         self, mapping: RelationMapping, namespace: str, constants: dict[int, object]
     ) -> dict[str, list[Stage]]:
-        """By real collection."""
+        """The pipeline that gives a mapping's rows, for each real collection behind the namespace."""
         database, _, collection = namespace.partition(".")
         name = Name(database, collection, self._partitions.get(namespace))
         members = [*filter(name.includes, await self._real_collections(database))] if name.is_virtual else [collection]
@@ -57,7 +57,7 @@ class UpstreamRelations:
         return dict.fromkeys(members, stages)
 
     async def _summary(self, name: Name, members: list[str]) -> Summary:
-        """Of the documents' current forms."""
+        """A summary of the documents' current forms."""
         if name not in self._summaries:
             summary = new_summary("path")
             for collection in map(self.client[name.database].get_collection, members):

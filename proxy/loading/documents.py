@@ -23,7 +23,7 @@ _DOUBLE_DIGITS: Final = 17
 _BYTES_PER_LEVEL: Final = 7
 _EMPTY_TIMESTAMP: Final = Timestamp(0, 0)
 _NOT_JSON: Final = re.compile(r'\{\s*[^\s"}]')
-# Read as their wrappers are, because a constructor may round or cut what it is given.
+# These constructors are read by the strict code for Extended JSON, since the usual code would cut a date's digits.
 _WRAPPER_OF: Final = {"ISODate": "$date", "Date": "$date"}
 
 
@@ -40,7 +40,7 @@ class BadRecord(NamedTuple):
 
 
 class Parser(ShellScanner):
-    """Parses one value at a time. A bad value does not stop it, so that the end of its record is still found."""
+    """Parses one record at a time. An invalid value is noted and parsing goes on, so that the record's end is found."""
 
     def __init__(self) -> None:
         self.notes: set[str] = set()
@@ -53,7 +53,7 @@ class Parser(ShellScanner):
     def parse(self, text: str, start: int = 0) -> tuple[Any, int]:
         """A value and where it ends. Raises ValueError or RecursionError if the end cannot be found."""
         json_ends = start + 1
-        # JSON means the same to both, and its own decoder is many times faster.
+        # Try the standard JSON decoder first: it gives the same values as the shell scanner, many times faster.
         if not _NOT_JSON.match(text, start):
             self.notes, self._fault, self.is_json = set(), None, True
             try:
@@ -73,7 +73,7 @@ class Parser(ShellScanner):
             return self._double(text)
         if digits.startswith("0") and len(digits) > 1:
             self.invalid(f"{text:.40} begins with 0, and so may be octal", start)
-        # mongosh prints the double as -0.
+        # mongosh prints the double -0.0 as -0, which as an integer would lose its sign.
         return -0.0 if text == "-0" else int(text)
 
     def document(self, pairs: list[Pair], start: int) -> Any:

@@ -12,7 +12,7 @@ from proxy.loading.documents import MAX_BYTES, BadRecord, Record, check_storable
 from summaries.base.documents import LENIENT
 
 HEAD_BYTES: Final = 9
-"""A length, a type and the key `_id`."""
+"""The bytes that begin a typical BSON document: its length, a type, and the key `_id`."""
 
 _LENGTH_BYTES: Final = 4
 # MongoDB's own documents may be a little larger than those that it takes from a client.
@@ -28,7 +28,7 @@ def recognise_dump(stream: io.BufferedReader) -> tuple[bool, io.BufferedReader]:
     head, stream = look_ahead(stream, HEAD_BYTES)
     if begins_with_id(head) or _length(head) not in _LENGTHS:
         return begins_with_id(head), stream
-    # UTF-16 also begins with what could be a length.
+    # The first four bytes of UTF-16 text can pass for a length too, so decode a whole document to be sure.
     first, stream = look_ahead(stream, _length(head))
     try:
         bson.decode(first, LENIENT)
@@ -38,7 +38,7 @@ def recognise_dump(stream: io.BufferedReader) -> tuple[bool, io.BufferedReader]:
 
 
 def read_dump(stream: io.BufferedReader) -> Iterator[Record | BadRecord]:
-    """Each document keeps its bytes, and its number stands for a line."""
+    """The documents of a dump, with their bytes unchanged. A record's `line` is its number in the file."""
     number = offset = 0
     while head := stream.read(_LENGTH_BYTES):
         number += 1

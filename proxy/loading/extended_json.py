@@ -25,7 +25,7 @@ _DEPRECATED: Final = ("$undefined", "$symbol", "$dbPointer")
 
 
 def unwrap(document: dict[str, Any]) -> Any:
-    """The value that a wrapper stands for, or else the document. Its own values are already unwrapped."""
+    """The value of a wrapper such as `{"$oid": ...}`; any other document as it is. Inner wrappers are done first."""
     if document.keys() == {"$regex", "$options"} and all(type(value) is str for value in document.values()):
         document = {"$regularExpression": {"pattern": document["$regex"], "options": document["$options"]}}
     elif document.keys() == {"$binary", "$type"}:
@@ -47,7 +47,7 @@ def unwrap(document: dict[str, Any]) -> Any:
 
 
 def lacks_zone(date: object) -> bool:
-    """Of what a valid `$date` holds."""
+    """Whether the content of a valid `$date` is a string without a time zone."""
     return type(date) is str and datetime.datetime.fromisoformat(_FAR_YEAR.sub("2000", date, 1)).tzinfo is None
 
 

@@ -78,7 +78,8 @@ class _RecordReader:
             self.array_line = window.line if mark == "[" else None
             window.advance(window.position + 1)
         if window.line != self._line_of_last:
-            # What is left of a broken record says less about the layout than the records before it.
+            # Remember how far records are indented. A line that does not begin with a brace is the rest of a broken
+            # record, and so may raise that indentation but not lower it.
             self._indent = window.column - 1 if mark == "{" else max(self._indent, window.column - 1)
         return window.position < len(window.text)
 

@@ -1,7 +1,8 @@
-"""Finding where a record that cannot be read ends.
+"""Finding the end of a record that cannot be parsed.
 
-Stopping too soon would load its subdocuments as records, and too late would lose its neighbours. Its brackets may be
-wrong, so they are believed only where the layout agrees: records that begin lines begin them at one indentation.
+Stopping too soon would load its subdocuments as records, and stopping too late would lose the next records. Its
+brackets may be the very fault, so they are trusted only where the indentation agrees: the records of one file all begin
+at the same column.
 """
 
 import re
@@ -10,14 +11,14 @@ from typing import Final, NamedTuple
 from proxy.base.shell_syntax import COMMENT
 from proxy.loading.window import Window
 
-# A string ends with its line at the latest, so a stray quote misleads no further.
+# A string token ends at the end of its line at the latest, so that a stray quote spoils only that line.
 _TOKEN: Final = re.compile(
     r'"(?:[^"\\\n]++|\\.)*+"?|(?P<blank>\n\s*)'
     r"|(?P<comment>[ \t]*(?<!:)(?://[^\n]*|/\*[^\n]*?\*/)|(?<=\n)#[^\n]*)"
     r"""|(?<=[:,\[{(\s])[ \t]*(?:(['`/])(?:(?!\3)[^\\\n]|\\.)*+\3)"""  # A string or a pattern of the shell.
     r"""|[^"'`/\n{}\[\],:]+|."""
 )
-# A key, or a closing brace, before any brace has opened.
+# These match a key or a closing brace that comes before any opening brace, which shows that a record goes on.
 _MORE_ON_THIS_LINE: Final = re.compile(rf'(?>(?<!:)(?:{COMMENT})|[^{{}}\n]){{0,1000}}?(?:\}}|"[ \t]*:)')
 _MORE_ON_ANY_LINE: Final = re.compile(rf'(?>(?<!:)(?:{COMMENT})|[^{{}}]){{0,1000}}?(?:\}}|"\s*:)')
 _BARE_KEY: Final = re.compile(rf"[\s\]]*,(?:\s|{COMMENT})*+(?:[\w$]+|'[^'\n]*')\s*:")
@@ -30,11 +31,11 @@ class Skipped(NamedTuple):
     last_line: int
     to_line_end: bool
     left_array: bool
-    """Whether the bracket that closes the array of records went with it."""
+    """Whether the skipped text included the `]` that closes the array of records."""
 
 
 def closed_early(text: str, start: int, end: int, *, in_array: bool, is_json: bool) -> bool:
-    """Whether what follows a value shows it to be only a piece of a record."""
+    """Whether the text after a parsed value shows that it was only part of a record, as in `{"a": 1}, "b": 2}`."""
     if text[start] != "{":
         return not _END_OF_VALUE.match(text, end) or (not in_array and text.startswith(",", end))
     more = _MORE_ON_ANY_LINE if text.find("\n", start, end) >= 0 or end == start + 2 else _MORE_ON_THIS_LINE
@@ -42,8 +43,9 @@ def closed_early(text: str, start: int, end: int, *, in_array: bool, is_json: bo
 
 
 def skip_broken(window: Window, fault: int, indent: int, *, in_array: bool) -> Skipped:
-    """Moves past the record at the window's position, which is sound up to the index `fault`."""
-    # If it ran into another record or the end, it was cut short, and may have taken good ones for its values.
+    """Moves past the record at the window's position, which parsed correctly up to the index `fault`."""
+    # A record that fails at a `{` or at the end of the file was cut short. The parser may then have read the next
+    # records as its values, so nothing that it parsed can be trusted.
     cut_short = window.text[fault : fault + 1] in ("", "{")
     sound_until = 0 if cut_short else window.locate(fault)[0]
     opening = _BARE_BRACE.match(window.text, window.position)

@@ -8,7 +8,7 @@ from typing import Any, Final
 from summaries.partitions.shapes import shape_of
 
 MAX_COLLECTIONS: Final = 256
-"""Keys that are really data would otherwise make a collection of every document."""
+"""A limit, since keys that are data, such as dates, would give nearly every document a shape of its own."""
 
 
 class ShapeSplit:

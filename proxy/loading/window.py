@@ -34,7 +34,7 @@ class Window:
         self.position = index
 
     def sees_beyond(self, index: int) -> bool:
-        """Whether enough follows an index to judge what is there. If not, the window has grown: look again."""
+        """Whether the window holds enough text after an index. If not, it has read more: the caller must retry."""
         return index + _LOOKAHEAD <= len(self.text) or not self.grow()
 
     def match(self, pattern: re.Pattern[str]) -> re.Match[str] | None:

@@ -1,4 +1,4 @@
-"""Words for the errors that are a user's to mend."""
+"""Messages for the errors that a user can correct."""
 
 import re
 

@@ -101,7 +101,7 @@ def line_of(position: Position) -> str:
 
 
 def flattened(rule: str) -> str:
-    """A rule that spans lines, on one. Its comments would swallow the rest, so then it stays as it is."""
+    """Joins the lines of a rule, unless it has a comment, which would then seem to cover the rest."""
     return rule if "#" in rule else " ".join(line.strip() for line in rule.splitlines())
 
 

@@ -49,7 +49,7 @@ def read_keys(text: str, name: str, *, negated: int) -> dict[str, Any]:
 
 
 def readings_of_id(text: str) -> list[Any]:
-    """What an `_id` may stand for, likeliest first: a shell drops quotes, so 7 may have been "7"."""
+    """The values that the text of an `_id` may mean, likeliest first. A shell drops quotes, so 7 may have been "7"."""
     readings: list[Any] = [ObjectId(text)] if ObjectId.is_valid(text) else []
     with suppress(UserError):
         readings.append(read_value(text, "ID"))
@@ -92,7 +92,8 @@ class _ArgumentScanner(ShellScanner):
 
     def checked(self, value: Any, start: int) -> Any:
         try:
-            # In a filter these are operators and keys. As Extended JSON, they would lose the conditions beside them.
+            # `$regex` and `$ref` are left alone: in a filter they are an operator and a key, and reading them as
+            # Extended JSON would drop the conditions beside them.
             if type(value) is dict and "$regex" not in value and "$ref" not in value:
                 value = literals.extended_json(value)
             bson.encode({"": value})

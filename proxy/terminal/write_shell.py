@@ -19,12 +19,12 @@ _INDENT: Final = "  "
 
 
 def quoted(text: str) -> str:
-    """On one line, and with nothing that acts on a terminal."""
+    """Text as a quoted string on one line, with every character escaped that could act on a terminal."""
     return "".join(c if c.isprintable() else json.dumps(c)[1:-1] for c in json.dumps(text, ensure_ascii=False))
 
 
 def rule_path(keys: Iterable[str | None]) -> str:
-    """None stands for any key."""
+    """A dotted path as a rule file writes it. None becomes the wildcard `*`."""
     return ".".join("*" if key is None else key if _RULE_WORD.fullmatch(key) else quoted(key) for key in keys)
 
 

@@ -49,7 +49,7 @@ def id_of(message: bytes) -> int:
 
 
 def document_end(message: bytes, start: int, limit: int) -> int:
-    """Where the BSON document at `start` ends. Only its outline is checked."""
+    """Where the BSON document at `start` ends. Only its length and its last byte are checked."""
     if start + 5 > limit:
         raise MalformedMessage("a document is cut short")
     end: int = start + INT32.unpack_from(message, start)[0]

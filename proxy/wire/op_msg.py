@@ -13,7 +13,7 @@ EXHAUST_ALLOWED = 1 << 16
 _UNKNOWN_REQUIRED_FLAGS = 0xFFFF & ~(CHECKSUM_PRESENT | MORE_TO_COME)
 
 RawSequences = Mapping[str, Sequence[bytes]]
-"""Raw documents that travel beside a body, by the field that they stand for."""
+"""The document sequences of a message, by the name of their field, such as an insert's `documents`."""
 
 _UINT32 = struct.Struct("<I")
 _SECTIONS_START = HEADER.size + _UINT32.size
@@ -79,7 +79,7 @@ def sequences(message: bytes) -> dict[str, list[bytes]]:
 
 
 def verify(message: bytes) -> None:
-    """Make the checks that MongoDB would, for a message that it will not see as it is."""
+    """Checks a message as MongoDB would. One that the proxy answers or rewrites is never checked by MongoDB."""
     flags = flags_of(message)
     if flags & _UNKNOWN_REQUIRED_FLAGS:
         raise MalformedMessage(f"a message has unknown required flags: {flags:#x}")
@@ -105,6 +105,6 @@ def _sections(message: bytes) -> Iterator[tuple[int, int, int]]:
         kind, start = message[position], position + 1
         if kind not in (_BODY, _SEQUENCE):
             raise MalformedMessage(f"a section is of unknown kind {kind}")
-        # A sequence has the outline of a document: its own length first, and a zero last.
+        # Like a document, a sequence begins with its length and ends with a zero, so one check serves both.
         position = document_end(message, start, limit)
         yield kind, start, position

@@ -32,7 +32,8 @@ def command_span(message: bytes) -> tuple[str, int, int]:
     end = document_end(message, start, len(message))
     first_key = start + INT32.size + 1
     for wrapper in _WRAPPERS:
-        # Whatever type it claims: MongoDB unwraps an array too, and must not run a command that we did not see.
+        # The wrapper's BSON type is ignored. MongoDB also unwraps an array, and would then run a command that the proxy
+        # had not seen.
         if message.startswith(wrapper, first_key, end):
             start = first_key + len(wrapper)
             end = document_end(message, start, end)

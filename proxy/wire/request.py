@@ -44,13 +44,13 @@ def reply_body(message: bytes) -> bytes:
 
 
 def encode_reply(request: bytes, body: bytes) -> bytes:
-    """Answer an uncompressed request, of which the header is enough, in its own opcode."""
+    """Wraps a reply in the opcode of an uncompressed request. Only the request's header is read."""
     encode = op_query.encode_reply if opcode_of(request) == OP_QUERY else op_msg.encode
     return encode(body, next_id(), id_of(request))
 
 
 class Request:
-    """An uncompressed request whose outline and checksum are sound. Its documents are decoded only on demand."""
+    """An uncompressed request with valid lengths and checksum. Its documents are decoded only on demand."""
 
     def __init__(self, message: bytes) -> None:
         self.message = message

@@ -1,1 +1,1 @@
-"""`--workers`: a supervisor deals connections out to several processes, which act as one proxy."""
+"""`--workers`: a supervisor shares connections among several processes, which act as one proxy."""

@@ -1,7 +1,7 @@
-"""Calls between the processes of one proxy, over Unix sockets in a folder that only their user can enter.
+"""Remote procedure calls between the processes of one proxy, over Unix sockets in a private folder.
 
-A call has a connection to itself, and is cancelled when that closes. While it runs, the callee may call back: so a
-request is handled in one process, with the login of a client that is connected to another.
+Each call has its own connection, and is cancelled when that closes. While it runs, the callee may call the caller back.
+That lets the worker that holds a cursor run commands on the connection of a client of another worker.
 """
 
 import asyncio
@@ -14,7 +14,7 @@ from typing import Any, Final
 _LENGTH_BYTES: Final = 8
 
 Callee = Callable[..., Awaitable[Any]]
-"""It is given a `Callee` by which to call back, and then the call's arguments."""
+"""A function that other processes can call. Its first argument is a function that calls the caller back."""
 
 
 class Gone(Exception):
@@ -26,7 +26,7 @@ class Failed(Exception):
 
 
 def socket_of(folder: Path, worker: int | None) -> Path:
-    """None stands for the supervisor."""
+    """The socket of a worker, or of the supervisor if `worker` is None."""
     return folder / ("supervisor" if worker is None else str(worker))
 
 
@@ -72,7 +72,7 @@ async def serve_calls(path: Path, callees: Mapping[str, Callee]) -> asyncio.Serv
             finally:
                 working.cancel()
 
-    # asyncio takes the place of a socket that a dead process left.
+    # If a dead worker left its socket file at this path, asyncio replaces it.
     return await asyncio.start_unix_server(answer, path)
 
 

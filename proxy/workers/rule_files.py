@@ -1,4 +1,4 @@
-"""The rule files are read once for each reload, so that every worker has the same rules, a replacement included."""
+"""The rule files are read once for each reload, so that all workers, even one started later, get the same text."""
 
 from contextlib import suppress
 from pathlib import Path

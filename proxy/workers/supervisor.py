@@ -1,4 +1,4 @@
-"""The process that owns the ports. It deals connections out in turn, and replaces a worker that dies."""
+"""The process that listens on the ports. It passes connections to the workers in turn, and replaces any that dies."""
 
 import asyncio
 import logging
@@ -115,7 +115,7 @@ class Supervisor:
             while True:
                 for _ in range(len(self._ready)):
                     self._ready.rotate(-1)
-                    with suppress(OSError):  # It has just died, or is far behind.
+                    with suppress(OSError):  # The worker has just died, or its queue is full.
                         socket.send_fds(self._ready[-1].chute, [pickle.dumps(member)], [connection.fileno()])
                         return
                 await asyncio.sleep(_BUSY_SECONDS)
@@ -133,7 +133,7 @@ class Supervisor:
         task.add_done_callback(self._notices.discard)
 
     async def _call_all(self, workers: Iterable[_Worker], name: str, *arguments: object) -> dict[_Worker, Any]:
-        """The results of those that are still there. Raises `Failed`."""
+        """Calls each worker, and returns the results of those that are still alive. Raises `Failed`."""
         results = {}
 
         async def ask(worker: _Worker) -> None:
@@ -144,7 +144,7 @@ class Supervisor:
         return results
 
     async def reload(self) -> None:
-        """One worker tries the files first, so that a bad one is counted once."""
+        """One worker loads the files first, so that a bad file counts as one failed reload and reaches no other."""
         contents = await asyncio.to_thread(rule_files.read_files, self._settings)
         async with self._changing_rules:
             for worker in list(self._ready):
@@ -155,7 +155,8 @@ class Supervisor:
         raise Failed("no worker is running")
 
     async def _spread(self, _: Callee, contents: rule_files.Contents) -> None:
-        # The worker that tried them loads them again, so that all agree after two reloads at once.
+        # The worker that was asked to reload loads these files again. Otherwise two reloads at once could leave it with
+        # other rules than the rest.
         async with self._changing_rules:
             self._rule_files = contents
             await asyncio.shield(self._call_all(self._ready, "load", contents))

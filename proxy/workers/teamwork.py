@@ -1,4 +1,4 @@
-"""A worker's handler. It takes the commands that concern other workers to them, so that all act as one proxy."""
+"""A worker's handler. It passes on the commands that concern other workers, such as a `getMore` on their cursors."""
 
 import asyncio
 from collections.abc import Mapping
@@ -63,13 +63,13 @@ class Teamwork:
                 return await self._refresh(client, request)
         return await self._own.handle(client, request)
 
-    # What other processes call.
+    # The methods that other processes call.
 
     async def handle_for(self, back: Callee, address: Host, message: bytes) -> bytes | None:
         return await self._here(_DistantClient(back, address), Request(message))
 
     async def notice(self, back: Callee, address: Host, message: bytes) -> None:
-        """Being offered such a command is what makes a handler forget the views and indexes that it knew."""
+        """Makes this worker forget its cached views and indexes, as `wants` does when it sees a defining command."""
         self._own.wants(_DistantClient(back, address), Request(message).name, message)
 
     async def load(self, _: Callee, contents: rule_files.Contents) -> None:
@@ -84,10 +84,10 @@ class Teamwork:
     async def take_scan(self, _: Callee, namespace: str) -> None:
         await self._own.catalog.refresh(namespace, scan=False)
 
-    # The commands.
+    # The commands that involve other workers.
 
     async def _get_more(self, client: Client, request: Request) -> bytes | None:
-        """None if no worker has the cursor, for MongoDB to say so."""
+        """Finds the worker that has the cursor. None if none has, so that MongoDB gives its own error."""
         cursor_id = request.body["getMore"]
         if not isinstance(cursor_id, int):
             return None
@@ -114,7 +114,7 @@ class Teamwork:
         return total_status(statuses) if statuses else None
 
     async def _reload(self, client: Client, request: Request) -> Reply | None:
-        """This worker lets the client in and tries the files. The supervisor then has the others load the same."""
+        """This worker checks the client's privilege and loads the files. The supervisor then has the others follow."""
         async with self._loading:
             contents = await asyncio.to_thread(rule_files.read_files, self._settings)
             rule_files.pin(contents)
@@ -163,7 +163,7 @@ class Teamwork:
         try:
             path = socket_of(self._folder, worker)
             reply: bytes | None = await call(path, "handle_for", client.address, request.message, back=for_client)
-        except Gone:  # Its cursors have gone with it.
+        except Gone:  # The worker died, and its cursors with it.
             return None
         return reply
 

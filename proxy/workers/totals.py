@@ -1,4 +1,4 @@
-"""Several workers' accounts of themselves, as one."""
+"""Adding up the workers' `status` replies and metrics."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,7 +11,7 @@ from proxy.base.metrics import SUMMARY_STATES
 _SHARED_COUNTERS: Final = frozenset(
     {"upstreamChanges", "replacedWorkers", "mongoreason_upstream_changes_total", "mongoreason_replaced_workers_total"}
 )
-"""Every worker reports the supervisor's count."""
+"""Every worker reports the supervisor's value of these, so they must not be added up."""
 _GREATEST: Final = frozenset(
     {"python_info", "process_max_fds", "mongoreason_summary_lag_seconds", "mongoreason_summaries", *_SHARED_COUNTERS}
 )
@@ -20,7 +20,7 @@ _Series = tuple[str, tuple[tuple[str, str], ...]]
 
 
 def total_status(statuses: Mapping[int, Mapping[str, Any]]) -> dict[str, Any]:
-    """The first worker's status, with the counts of all. A name's summary is shown as the worker furthest on has it."""
+    """The first worker's status, with the counts of all. Each summary is shown in its most advanced state."""
     total = dict(next(iter(statuses.values())))
     for group in ("cursors", "counters"):
         values = {name: [each[group][name] for each in statuses.values()] for name in total[group]}
@@ -39,7 +39,7 @@ def _total_summary(entries: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
 
 
 class MetricTotals:
-    """It keeps what ended workers had counted when last asked, since a counter that falls looks like a restart."""
+    """Sums the metrics of processes. A dead one's last counts stay in, since Prometheus takes a fall for a restart."""
 
     def __init__(self) -> None:
         self._counted: dict[int, Counter[_Series]] = {}

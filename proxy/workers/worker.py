@@ -1,4 +1,4 @@
-"""A worker process. Its orders come on standard input, and it ends when that closes, however the supervisor ends."""
+"""A worker process. It reads its settings from standard input, and exits when the supervisor's end of that closes."""
 
 import asyncio
 import contextlib
@@ -28,7 +28,7 @@ from proxy.workers.teamwork import Teamwork
 from rewriting.base.errors import RewritingError
 
 READY: Final = b"ready"
-"""All that a worker writes to standard output, unless it is why the worker cannot start."""
+"""What a worker writes to standard output once it serves. Any other text there is the reason why it cannot start."""
 _LONGEST_NOTE: Final = 1024
 
 
@@ -39,7 +39,7 @@ class Orders(NamedTuple):
     routing: Routing
     rule_files: rule_files.Contents
     chute: int
-    """The descriptor of the socket down which connections come, each with the member whose port it came to."""
+    """The socket on which the supervisor passes connections, each with the replica set member that it is for."""
 
 
 def new_handler(settings: Settings) -> Dispatcher:
@@ -95,7 +95,7 @@ async def _work(orders: Orders) -> None:
         await dismissed.read()
     finally:
         await listener.close()
-        with contextlib.suppress(OSError):  # The last one out tidies up after a supervisor that was killed.
+        with contextlib.suppress(OSError):  # If the supervisor was killed, the last worker removes the folder.
             path.unlink()
             socket_of(orders.folder, None).unlink(missing_ok=True)
             orders.folder.rmdir()

@@ -1,7 +1,7 @@
-"""Rules that no stored document can make fire, and the likely slip behind each.
+"""Rules that no stored document can make fire, and the likely mistake in each.
 
-The test is that of a query: the rule's body, rewritten under all the rules, against what the collection holds at each
-path. It errs towards silence, so a rule that is reported really does nothing.
+A rule's body is treated as a query: it is rewritten under all the rules, and compared with what the collection holds at
+each path. In doubt the rule is taken to fire, so a rule that is reported really does nothing.
 """
 
 from collections.abc import Iterable, Iterator
@@ -89,7 +89,7 @@ class _Collection:
             self._judge()
 
     def head_slips(self) -> dict[Rule, Problem]:
-        """A head may bring a new key, so only one that is all but a stored key is reported."""
+        """Keys in heads that are one typing mistake away from a stored key. Any other new key may be intended."""
         stored = {path[-1] for path, _ in self._census.root.walk() if path[-1] is not None}
         unread, slips = sorted(stored - self._named), {}
         for rule in self.program.rules:
@@ -122,7 +122,7 @@ class _Collection:
             self.idle = [each for each in self.idle if each not in woken]
 
     def _fires_on_invented(self, rule: Rule) -> bool:
-        """An invented node has only the keys that heads give it."""
+        """Whether a rule may fire on a node that another rule's head creates, and which has only the keys of heads."""
         if rule.context == Context((), from_root=True):
             return False
         heads = [each.head for each in self.program.rules if each not in self.idle]
@@ -142,7 +142,7 @@ def _keys_read(statement: Statement) -> list[str]:
 
 
 def _sites(place: Place, tally: Tally) -> Iterator[tuple[Place, Tally]]:
-    """Where rules apply, the root first. No rule has the empty key that stands in for unlisted ones."""
+    """Every stored path at which rules can apply, the root first. Folded keys go by "", which no rule names."""
     if tally.kinds & ~kinds.VALUE:
         yield place, tally
         for key, child in tally.children.items():
@@ -206,7 +206,7 @@ def _cause(statement: Statement, collections: list[_Collection]) -> _Cause:
 
 
 def _slip(key: str, pattern: Pattern, tallies: list[Tally]) -> _Cause | None:
-    """Why what a key holds never fits the pattern, if that is plain to see."""
+    """The reason why no stored value of a key fits the pattern, if the types or the listed strings show one."""
     holds = f"{quoted(key)} holds only " + ", ".join(dict.fromkeys(name for tally in tallies for name in tally.types))
     if isinstance(pattern, Variable) and not pattern.shares and not any(t.kinds & kinds.VALUE for t in tallies):
         hint = f"write ?{pattern.name[1:]} to match a subdocument" if any(t.children for t in tallies) else ""

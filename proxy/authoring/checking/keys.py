@@ -38,7 +38,7 @@ def false_wildcards(statement: Statement | Move) -> Iterator[Problem]:
 
 
 def is_slip_for(key: str, stored: str) -> bool:
-    """Whether one letter is wrong, lost, doubled or swapped, or only the case differs. A plural is no slip."""
+    """Whether `key` is `stored` with one letter wrong, lost, added or swapped, or in another case. Plurals differ."""
     if abs(len(key) - len(stored)) > 1:
         return False
     if key == stored or min(len(key), len(stored)) < 4 or key.rstrip("s0123456789") == stored.rstrip("s0123456789"):

@@ -9,7 +9,7 @@ from rewriting.logic.planning_context import PlanningContext
 
 
 def keys_needing_summary(rules: Rules) -> list[str]:
-    """The keys of recursive rules whose rewritings only the depth of the stored documents bounds."""
+    """The inferable keys that cannot be rewritten without a summary, because their rules recurse to any depth."""
     found = set()
     for scope, key in {(rule.scope, key) for rule in rules.recursive for key, _ in rule.head.named_edges}:
         try:

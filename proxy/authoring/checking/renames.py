@@ -44,6 +44,6 @@ def _only_path(side: Tree) -> tuple[str, ...] | None:
 
 
 def _plain(keys: tuple[object, ...]) -> tuple[str, ...] | None:
-    """None if there is a wildcard among them."""
+    """The keys as strings, or None if one of them is a wildcard."""
     named = tuple(key for key in keys if isinstance(key, str))
     return named if len(named) == len(keys) else None

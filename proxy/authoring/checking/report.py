@@ -57,7 +57,7 @@ class CheckReport:
             self.warnings.sort(key=lambda each: (each.position.source, each.position.line))
 
     def check_constraints(self, opened: Settings | None) -> None:
-        """Adds the ontologies' warnings, with the violations among their facts and in the upstream, if one is open."""
+        """Adds the ontologies' warnings, and the constraints that their facts or, if it is open, the upstream break."""
         if self.joins:
             if not self.errors:
                 self.joins.find_violations(opened)
@@ -97,7 +97,11 @@ def _read_ontologies(report: CheckReport, files: list[Path], settings: Settings)
 
 
 def _merged(doubts: list[Problem], found: list[Problem], statements: list[Statement | Move]) -> list[Problem]:
-    """A key that looked like a wildcard is the better reason why its rule is idle, and no slip if the rule fires."""
+    """Combines the warnings about false wildcards (`doubts`) with those that the data gave (`found`).
+
+    If such a rule never fires, the false wildcard is the likely cause and replaces that warning. If it fires, the key
+    was meant as written, and the doubt is dropped.
+    """
     starts = sorted((each.position.source, each.position.line) for each in statements)
 
     def statement_of(problem: Problem) -> int:

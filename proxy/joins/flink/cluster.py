@@ -22,7 +22,7 @@ from proxy.joins.flink.statements import FlinkJob
 from summaries.base.threads import cores
 
 Reporting = Callable[[str, int, int], None]
-"""Is told what is going on, and how many of its steps are done, of how many. 0 of 0 means that it cannot say."""
+"""A progress callback: the activity, the steps done, and all steps. The last is 0 if it is not known."""
 
 _DEFAULT_PORT: Final = 8081
 _POLL_SECONDS: Final = 0.2
@@ -50,7 +50,7 @@ class FlinkCluster:
         self.slots = slots or available
 
     async def run(self, job: FlinkJob, folder: Path, report: Reporting) -> None:
-        """To its end. Cancelling the call cancels the job. Raises `UserError` if it fails."""
+        """Runs a job to its end. Cancelling the call cancels the job. Raises `UserError` if it fails."""
         host, port = self._remote or ("127.0.0.1", _free_port())
         report(f"{job.title}: planning", 0, 0)
         submitting = asyncio.create_task(asyncio.to_thread(self._submit, job, folder, host, port))
@@ -59,7 +59,7 @@ class FlinkCluster:
             await self._watch(client, outcome, host, port, lambda done, total: report(job.title, done, total))
         except (asyncio.CancelledError, KeyboardInterrupt, SystemExit):
             report("cancelling the Flink job", 0, 0)
-            # A job that is being submitted will run, whether or not anybody waits for it.
+            # The submission cannot be stopped, so wait for it and then cancel the job.
             with suppress(Exception):
                 client, outcome = await submitting
                 client.cancel()
@@ -147,12 +147,12 @@ class FlinkCluster:
 
 
 def _start_java(log_folder: Path, *, only_plans: bool) -> None:
-    """Unless it runs already."""
+    """Starts PyFlink's Java process, unless it is running."""
     from pyflink.java_gateway import get_gateway
 
     os.environ.setdefault("FLINK_LOG_DIR", str(log_folder))
     if only_plans:
-        # That is over before Java's slower compiler would pay.
+        # Planning is brief, so Java's optimising compiler would cost more time than it saves.
         os.environ.setdefault("JVM_ARGS", "-XX:TieredStopAtLevel=1")
     with _output_to_stderr():
         gateway = get_gateway()
@@ -171,7 +171,7 @@ def _host_and_port(address: str) -> tuple[str, int]:
 
 
 def _get(host: str, port: int, path: str) -> Any:
-    """Directly, as Flink's own client connects."""
+    """A request to Flink's REST API. It ignores HTTP proxies, as Flink's own client does."""
     url = f"http://{f'[{host}]' if ':' in host else host}:{port}{path}"
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=_REST_SECONDS) as reply:
         return json.load(reply)

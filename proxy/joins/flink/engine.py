@@ -26,7 +26,7 @@ from summaries.scanning.survey import Name, database_on, estimate, list_members
 
 _PART_DOCUMENTS: Final = 100_000
 _MAX_PARTS: Final = 256
-"""Of one collection."""
+"""The most parts in which one collection is exported."""
 _BATCH_BYTES: Final = 2**20
 
 
@@ -37,7 +37,7 @@ class FlinkEngine:
         self._report = report
 
     def answers(self, plan: JoinPlan, source: UpstreamRelations) -> Answers:
-        """All are computed before the first batch. Cancelling that cancels the job."""
+        """The query's answers. All are computed before the first batch, and cancelling that wait cancels the job."""
         return plan.answered_by(lambda each: self._run(each, source))
 
     async def _run(self, plan: JoinPlan, source: UpstreamRelations) -> Answers:
@@ -76,9 +76,9 @@ class FlinkEngine:
 
 
 def _write_given(plan: JoinPlan, folder: Path, staging: Path) -> None:
-    """The constants as part 0, which the script counts on, and each table's facts as the parts after it."""
+    """Writes the query's constants as part 0, so that they get the numbers that the SQL uses, and then the facts."""
     script = plan.rewriting.script
-    # A cluster may run as another user, to whom the staging folder is open.
+    # A cluster may run as another user, so the job's folders get the permissions of the staging folder.
     mode = staging.stat().st_mode & 0o2777
     names = [SPELLINGS, ANSWERS, *(name for table in script.tables for name in (table.name, exported(table)))]
     for path in (folder, *(folder / name for name in names)):
@@ -102,7 +102,7 @@ async def _parts(plan: JoinPlan, source: UpstreamRelations) -> list[ExportPart]:
 
 
 async def _ranges(source: UpstreamRelations, database_name: str, collection: str) -> list[list[Stage]]:
-    """Stages that share out a collection's documents. The first share has every `_id` of another type."""
+    """Stages that divide a collection into `_id` ranges. The first range also takes every `_id` of another type."""
     database = database_on(source.client, database_name)
     entries = await list_members(database, Name(database_name, collection, None))
     if not entries or entries[0]["type"] != "collection":

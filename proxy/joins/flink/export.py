@@ -36,7 +36,7 @@ def ignore_interrupts() -> None:
 
 
 def export_part(client_options: Mapping[str, Any], folder: Path, part: ExportPart) -> int:
-    """The number of rows."""
+    """Writes one part's rows, and returns how many there are."""
     options = raw.decode(part.command)
     client: MongoClient[Any]
     with MongoClient(**client_options) as client:
@@ -46,7 +46,7 @@ def export_part(client_options: Mapping[str, Any], folder: Path, part: ExportPar
 
 
 def write_rows(folder: Path, part: int, table: str, arity: int, batches: Iterable[Sequence[bytes]]) -> int:
-    """Part 0 numbers its values from 1."""
+    """Writes rows as numbers from the part's own range, which for part 0 begins at 1. Returns how many rows."""
     numbering, count = Numbering(part << _PART_BITS), 0
     for name in (table, SPELLINGS):
         (folder / name).mkdir(exist_ok=True)

@@ -23,7 +23,7 @@ def exported(table: StoredTable) -> str:
 
 
 def numbering_job(rewriting: Rewriting, folder: Path) -> FlinkJob:
-    """A value goes by the lowest number among its spellings, as in DuckDB."""
+    """The job that gives equal values, such as 1 and 1.0, one number: the lowest of those that they got."""
     definitions = [
         _spellings(folder),
         f"CREATE TEMPORARY VIEW meanings AS SELECT id, lowest FROM {SPELLINGS} "
@@ -44,7 +44,7 @@ def numbering_job(rewriting: Rewriting, folder: Path) -> FlinkJob:
 
 
 def joining_job(rewriting: Rewriting, folder: Path) -> FlinkJob:
-    """Each answer is a line: 1, so that none is empty, and then each value's type and bytes in Base64."""
+    """The job that joins. It writes each answer as a line: a 1, so that no line is empty, then the values in Base64."""
     places = range(len(rewriting.columns))
     definitions = [
         _spellings(folder),
