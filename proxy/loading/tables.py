@@ -19,10 +19,11 @@ _COMMENTS: Final = ("#", "//", "/*", "*")
 def refuse_table(name: str, sample: bytes) -> None:
     """Raises `UserError` if the first bytes of a file are rows of separated values."""
     text = TextStream(io.BytesIO(sample)).read()
-    widths = {separator: _columns(text, separator) for separator in _SEPARATORS}
+    # One row or one column is a table only if the file's name says so too.
+    least = 1 if name.lower().removesuffix(".gz").endswith((".csv", ".tsv")) else 2
+    widths = {separator: _columns(text, separator, least) for separator in _SEPARATORS}
     separator = max(widths, key=widths.__getitem__)
-    named_so = name.lower().removesuffix(".gz").endswith((".csv", ".tsv"))
-    if widths[separator] < (1 if named_so else 2):
+    if widths[separator] < least:
         return
     separator = separator if widths[separator] > 1 else ","
     kind = "tsv" if separator == "\t" else "csv"
@@ -34,7 +35,7 @@ def refuse_table(name: str, sample: bytes) -> None:
     )
 
 
-def _columns(text: str, separator: str) -> int:
+def _columns(text: str, separator: str, least_rows: int) -> int:
     """How many cells most rows have. 0 if the rows disagree, or if one of them begins a document or an array."""
     widths: Counter[int] = Counter()
     with suppress(csv.Error):
@@ -45,4 +46,4 @@ def _columns(text: str, separator: str) -> int:
             if any(row) and not first.startswith(_COMMENTS):
                 widths[len(row)] += 1
     width, rows = max(widths.items(), key=lambda item: (item[1], item[0]), default=(0, 0))
-    return width if rows > 1 and 2 * rows >= widths.total() else 0
+    return width if rows >= least_rows and 2 * rows >= widths.total() else 0
