@@ -9,31 +9,23 @@ import itertools
 import json
 import sys
 import tempfile
-import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from random import Random
-from statistics import geometric_mean, median
 
 from pymongo import IndexModel, MongoClient
 from pymongo.collection import Collection
 
+from benchmarks.against_twin import WARM_UP, Race, Row, counted, ratio, table, timed
 from benchmarks.shop_orders import MIXED_INDEXES, RULES, TWIN_INDEXES, WRITES, Shop, stored_by
 from benchmarks.workloads import await_summaries, insert
 from tests.support.cli import Proxy
 from tests.support.cluster import Cluster
 from tests.support.mongod import Mongod
 
-Action = Callable[[Collection], object]
-Row = dict[str, list[float]]
-"""The medians of what was measured, for "twin" and for "ours"."""
-
-_WARM_UP = 2
-_FEWEST_ROUNDS = 3
-_SECONDS_PER_ROW = 1.5
 _BATCH = 20_000
 _TITLES = {"rules": "`within $$ROOT:` rules", "recursive": "recursive rules", "moves": "moves"}
 
@@ -63,23 +55,6 @@ def _load(shop: Shop, twin: Collection, mixed: Collection) -> None:
         list(threads.map(Collection.create_indexes, (twin, mixed), indexes))
 
 
-def _timed(action: Action, collection: Collection) -> tuple[object, list[float]]:
-    started = time.perf_counter()
-    answer = action(collection)
-    return answer, [1000 * (time.perf_counter() - started)]
-
-
-def _counted(servers: list[MongoClient], action: Action, collection: Collection) -> tuple[object, list[float]]:
-    def totals() -> list[int]:
-        metrics = [server.admin.command("serverStatus")["metrics"] for server in servers]
-        examined = [sum(each["queryExecutor"][name] for each in metrics) for name in ("scanned", "scannedObjects")]
-        names = ("find", "aggregate", "count", "distinct", "update", "findAndModify")
-        return [*examined, sum(each["commands"][name]["total"] for each in metrics for name in names)]
-
-    before, answer = totals(), action(collection)
-    return answer, [after - earlier for after, earlier in zip(totals(), before, strict=True)]
-
-
 def _ids(answer: object) -> object:
     """`->` rules return whole documents as stored, so only their ids can agree."""
     if isinstance(answer, list):
@@ -87,30 +62,7 @@ def _ids(answer: object) -> object:
     return answer
 
 
-class _Race:
-    def __init__(self, twin: Collection, ours: Collection, measure: Callable, rounds: int) -> None:
-        self._sides, self._measure, self._rounds = {"twin": twin, "ours": ours}, measure, rounds
-
-    def run(self, name: str, actions: Iterable[Action], comparable: Callable = lambda answer: answer) -> Row:
-        figures: dict[str, list[list[float]]] = {side: [] for side in self._sides}
-        deadline, answered = time.monotonic() + _SECONDS_PER_ROW, False
-        for turn, action in enumerate(itertools.islice(actions, _WARM_UP + self._rounds)):
-            answers = {}
-            # Whoever goes second finds the processor warm.
-            for side in sorted(self._sides, reverse=bool(turn % 2)):
-                answers[side], measured = self._measure(action, self._sides[side])
-                figures[side].append(measured)
-            if comparable(answers["ours"]) != comparable(answers["twin"]):
-                raise SystemExit(f"{name}: the proxy answered {answers['ours']}, and the twin {answers['twin']}")
-            answered |= bool(answers["twin"])
-            if turn + 1 >= _WARM_UP + _FEWEST_ROUNDS and time.monotonic() > deadline:
-                break
-        if not answered:
-            raise SystemExit(f"{name}: every answer was empty")
-        return {side: list(map(median, zip(*each[_WARM_UP:], strict=True))) for side, each in figures.items()}
-
-
-def _reads(shop: Shop, race: _Race, setup: str, only: str) -> Iterator[tuple[str, Row]]:
+def _reads(shop: Shop, race: Race, setup: str, only: str) -> Iterator[tuple[str, Row]]:
     random = Random(1)
     for name in shop.reads(random):
         if only in name:
@@ -119,13 +71,13 @@ def _reads(shop: Shop, race: _Race, setup: str, only: str) -> Iterator[tuple[str
 
 
 def _writes(
-    shop: Shop, race: _Race, twin: Collection, mixed: Collection, ours: Collection, options: argparse.Namespace
+    shop: Shop, race: Race, twin: Collection, mixed: Collection, ours: Collection, options: argparse.Namespace
 ) -> Iterator[tuple[str, Row]]:
     guests = shop.guests()
     for name, (write, releases) in WRITES.items():
         if options.only not in name:
             continue
-        orders = list(itertools.islice(guests, _WARM_UP + options.rounds))
+        orders = list(itertools.islice(guests, WARM_UP + options.rounds))
         if releases:
             twin.insert_many(orders)
             mixed.insert_many(map(stored_by, itertools.cycle(releases), orders))
@@ -163,49 +115,18 @@ def measure(options: argparse.Namespace) -> dict[str, dict[str, Row]]:
             with Proxy(folder / setup, deployment.uri, rules, "--always", "shop.*", *options.serve) as proxy:
                 ours = proxy.connect(**concern).shop.orders
                 await_summaries(ours)
-                race = _Race(twin, ours, partial(_counted, servers) if options.examined else _timed, options.rounds)
+                race = Race(twin, ours, partial(counted, servers) if options.examined else timed, options.rounds)
                 results[setup] = dict(_reads(shop, race, setup, options.only))
                 if setup == "moves":
                     results["writes"] = dict(_writes(shop, race, twin, mixed, ours, options))
     return {name: rows for name, rows in results.items() if rows}
 
 
-def _ratio(row: Row) -> float:
-    return row["ours"][0] / row["twin"][0]
-
-
-def _markdown(header: list[str], lines: list[list[str]]) -> str:
-    return "".join(f"| {' | '.join(line)} |\n" for line in [header, ["---"] * len(header), *lines])
-
-
-def _table(title: str, columns: dict[str, dict[str, Row]], *, examined: bool) -> str:
-    first = next(iter(columns.values()))
-    titles = [_TITLES[setup] for setup in columns]
-    if examined:
-
-        def counts(figures: list[float]) -> str:
-            return " / ".join(f"{figure:,.0f}" for figure in figures)
-
-        lines = [[name, counts(row["twin"]), *(counts(rows[name]["ours"]) for rows in columns.values())]
-                 for name, row in first.items()]  # fmt: skip
-        return _markdown([f"{title}: keys / documents / commands", "twin", *titles], lines)
-    lines = []
-    for name in first:
-        rows = [each[name] for each in columns.values()]
-        twin = median(row["twin"][0] for row in rows)
-        lines.append([name, f"{twin:.2f}", *(f"{_ratio(row):.1f}x ({row['ours'][0]:.2f} ms)" for row in rows)])
-    for name, summary in (("geometric mean", geometric_mean), ("worst", max)):
-        lines.append(
-            [f"**{name}**", "", *(f"**{summary(map(_ratio, rows.values())):.2f}x**" for rows in columns.values())]
-        )
-    return _markdown([title, "twin, ms", *titles], lines)
-
-
 def tables(results: dict[str, dict[str, Row]], *, examined: bool = False) -> Iterator[str]:
-    if reads := {setup: rows for setup, rows in results.items() if setup in RULES}:
-        yield _table("read", reads, examined=examined)
+    if reads := {_TITLES[setup]: rows for setup, rows in results.items() if setup in RULES}:
+        yield table("read", reads, examined=examined)
     if "writes" in results:
-        yield _table("write", {"moves": results["writes"]}, examined=examined)
+        yield table("write", {"moves": results["writes"]}, examined=examined)
 
 
 def plot(results: dict[str, dict[str, Row]], title: str, path: Path) -> None:
@@ -217,7 +138,7 @@ def plot(results: dict[str, dict[str, Row]], title: str, path: Path) -> None:
     styles = {"rules": "sC0", "recursive": "^C1", "moves": "oC2", "writes": "oC2"}
     for setup, rows in results.items():
         label = _TITLES.get(setup, "").replace("`", "").replace("$", r"\$")
-        panel.plot(list(map(_ratio, rows.values())), list(rows), styles[setup], label=label, alpha=0.8)
+        panel.plot(list(map(ratio, rows.values())), list(rows), styles[setup], label=label, alpha=0.8)
     panel.axvline(1, color="grey", linewidth=1)
     panel.set(title=title, xscale="log", xlabel="time through the proxy, over the migrated twin's without it")
     panel.xaxis.set(major_locator=LogLocator(subs=(1, 2, 3, 5)), minor_formatter=NullFormatter())
