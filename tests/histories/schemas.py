@@ -3,14 +3,20 @@
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
+from bson import ObjectId
+
 from tests.histories.tables import FORMS, MOVABLE, STATES
 
-TENANTS, RANKS, TAGS, SKUS = 4, 6, 8, 8
+TENANTS, RANKS, TAGS, SKUS, OWNERS = 4, 6, 8, 8, 10
 OPENING = datetime(2024, 1, 1)
 
 
 def address(number):
     return f"user{number:05}@example.com"
+
+
+def owner_id(number):
+    return ObjectId(f"5f{number:022x}")
 
 
 def draw_facts(random, identity, seq, **fixed):
@@ -19,7 +25,7 @@ def draw_facts(random, identity, seq, **fixed):
     facts = {"_id": identity, "kind": "item", "seq": seq, "email": address(seq), "at": OPENING + timedelta(hours=seq)}
     facts |= {"state": random.choice(STATES), "tenant": random.randrange(TENANTS), "rank": random.randrange(RANKS)}
     facts |= {"tags": [f"t{tag}" for tag in random.sample(range(TAGS), random.choice([1, 1, 2]))], "lines": lines}
-    return facts | {"n": 0, "log": []} | fixed
+    return facts | {"owner": owner_id(random.randrange(OWNERS)), "n": 0, "log": []} | fixed
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
 
+from bson import ObjectId
+
 NUMBERS = ("seq", "tenant", "rank", "n")
-SCALARS = (*NUMBERS, "state", "email", "at")
+SCALARS = (*NUMBERS, "state", "email", "at", "owner")
 MOVABLE = (*SCALARS, "tags", "lines")
 STATES = ("open", "held", "taken")
 
@@ -79,6 +81,12 @@ FORMS = {
         "{KEY_text: $v} => {KEY: toDate($v)}",
         lambda v, _: {"KEY_text": f"{v.isoformat()}Z"},
         lambda keys: datetime.fromisoformat(keys["KEY_text"].removesuffix("Z")),
+    ),
+    "convert an id": Form(
+        ("owner",),
+        "{KEY_text: $v} => {KEY: toObjectId($v)}",
+        lambda v, _: {"KEY_text": str(v)},
+        lambda keys: ObjectId(keys["KEY_text"]),
     ),
     "map in place": Form(
         ("state",),

@@ -20,14 +20,15 @@ _STEPS_BETWEEN_YIELDS = 10
 class Testbed:
     __test__ = False
 
-    def __init__(self, folder, server):
-        self.server, self._folder = server, folder
+    def __init__(self, folder, server, start=None):
+        """`start(folder)` gives another deployment of that kind than the usual one."""
+        self.server, self._folder, self._start = server, folder, start or SERVERS[server]
         self.proxy, self._serve, self._log_read = None, None, 0
 
     def __enter__(self):
         with ExitStack() as stack:
             self.cli = stack.enter_context(ForkingCli(environment()))
-            self.deployment = stack.enter_context(SERVERS[self.server](self._folder / "server"))
+            self.deployment = stack.enter_context(self._start(self._folder / "server"))
             self.uri, self.client = self.deployment.uri, self.deployment.client
             self.version = tuple(self.client.server_info()["versionArray"])
             self._mongods = getattr(self.deployment, "members", getattr(self.deployment, "shards", [self.deployment]))

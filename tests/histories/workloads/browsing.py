@@ -5,7 +5,7 @@ from datetime import timedelta
 from pymongo import ReadPreference
 from pymongo.read_concern import ReadConcern
 
-from tests.histories.schemas import OPENING, RANKS, SKUS, TAGS, TENANTS, address
+from tests.histories.schemas import OPENING, OWNERS, RANKS, SKUS, TAGS, TENANTS, address, owner_id
 from tests.histories.tables import STATES
 from tests.histories.workloads.base import Workload
 
@@ -14,7 +14,7 @@ _SORTS = (["seq"], ["at"], ["email"], ["rank"], ["rank", "seq"], ["state", "_id"
 
 class Browsing(Workload):
     size = 130
-    facts = ("state", "seq", "tenant", "email", "rank", "at", "tags", "lines")
+    facts = ("state", "seq", "tenant", "email", "rank", "at", "owner", "tags", "lines")
     indexes = (
         {"state": 1, "seq": 1},
         {"tenant": 1, "email": 1},
@@ -22,6 +22,7 @@ class Browsing(Workload):
         {"rank": 1},
         {"seq": 1},
         {"email": 1},
+        {"owner": 1},
         {"tags": 1},
         {"lines.sku": 1},
     )
@@ -59,6 +60,7 @@ class Browsing(Workload):
             {"email": address(low)},
             {"email": {"$in": [address(n) for n in random.sample(range(self.size), 12)]}},
             {"tags": f"t{random.randrange(TAGS)}"},
+            {"owner": owner_id(random.randrange(OWNERS))},
             {"lines.sku": sku},
             {"lines": {"$elemMatch": {"sku": sku, "qty": {"$gte": 1}}}},
         ]
@@ -131,7 +133,9 @@ class Browsing(Workload):
 
     def _join(self, client, collection, _):
         schema, filter = client.schema, {"_id": {"$in": client.random.sample(range(self.size), 3)}}
-        local, foreign = client.random.choice([("_id", "seq"), ("email", "email"), ("tenant", "rank")])
+        local, foreign = client.random.choice(
+            [("_id", "seq"), ("email", "email"), ("tenant", "rank"), ("owner", "owner")]
+        )
         lookup = {"from": collection.name, "localField": schema.path(local), "foreignField": schema.path(foreign)}
         pipeline = [{"$match": filter}, {"$lookup": lookup | {"as": "others"}}, {"$project": {"others._id": 1}}]
 

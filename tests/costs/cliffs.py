@@ -1,0 +1,90 @@
+"""What counts as a cliff, and the kinds of cliff that are let off."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Cost(NamedTuple):
+    keys: int
+    documents: int
+    commands: int
+
+    def __str__(self):
+        return f"{self.keys:,} keys, {self.documents:,} documents, {self.commands:,} commands"
+
+
+def excess(ours, twin):
+    """Which of "entries" and "commands" is out of proportion.
+
+    A command may read each of a key's places, each a little beyond its limit, and a write may read again what it has
+    made current. The allowance for that is a tenth of the collection.
+    """
+    found = set()
+    if max(ours.keys, ours.documents) > 6 * max(twin.keys, twin.documents) + 300:
+        found.add("entries")
+    if ours.commands > 3 * twin.commands + 7:
+        found.add("commands")
+    return found
+
+
+@dataclass(frozen=True)
+class Cliff:
+    measure: str
+    verb: str
+    moved: frozenset[tuple[str, str]]
+    """For each moved key of the command, its use and its form, as ("range", "convert a date")."""
+    example: str = ""
+
+    @property
+    def signature(self):
+        return self.measure, self.verb, self.moved
+
+    def __str__(self):
+        keys = " and ".join(f"{use} under '{form}'" for use, form in sorted(self.moved)) or "no moved key"
+        return f"too many {self.measure}: {self.verb}, {keys}\n{self.example}"
+
+
+@dataclass(frozen=True)
+class Kind:
+    """The cliffs of these verbs in which some key has one of these uses and forms. An empty tuple stands for any."""
+
+    name: str
+    measure: str = "entries"
+    verbs: tuple[str, ...] = ()
+    uses: tuple[str, ...] = ()
+    forms: tuple[str, ...] = ()
+
+    def covers(self, cliff):
+        keys = any(use in (self.uses or [use]) and form in (self.forms or [form]) for use, form in cliff.moved)
+        verb = cliff.verb in (self.verbs or [cliff.verb])
+        return cliff.measure == self.measure and verb and (keys or not (self.uses or self.forms))
+
+
+_ORDERED = ("range", "sort up", "sort down", "sort from a bound")
+_NUMBER_AS_TEXT = ("convert", "convert in place", "when and convert")
+
+MAY_SCAN = (
+    Kind(
+        'a range or sort of a number that is stored as text, where "10" is before "9"',
+        uses=_ORDERED,
+        forms=_NUMBER_AS_TEXT,
+    ),
+    Kind("a range or sort of a key that is joined from two", uses=_ORDERED, forms=("join",)),
+)
+"""No index of the old places is in the order of these."""
+
+OPEN = ()
+"""Cliffs that an index could avoid, and the planner does not yet. Delete a kind when it is closed."""
+
+
+def kind_of(cliff):
+    return next((kind for kind in (*MAY_SCAN, *OPEN) if kind.covers(cliff)), None)
+
+
+def simplest(cliffs):
+    """One cliff of each signature, without those that have more moved keys than another of their verb needs."""
+    each = {cliff.signature: cliff for cliff in reversed(cliffs)}.values()
+    return sorted(
+        (a for a in each if not any(a.signature[:2] == b.signature[:2] and b.moved < a.moved for b in each)),
+        key=lambda cliff: (len(cliff.moved), cliff.measure, cliff.verb, sorted(cliff.moved)),
+    )
