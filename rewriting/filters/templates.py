@@ -1,7 +1,7 @@
 """Filters with parameters in the place of constants."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Final
 
 import bson
 
@@ -9,6 +9,7 @@ from rewriting.base import limits
 from rewriting.logic.goals import Parameter
 
 Fill = Callable[[Sequence[Any]], Any]
+_CONTAINERS: Final = (dict, list)
 
 
 def compile_template(template: Any) -> Fill:
@@ -24,7 +25,7 @@ def _compile(template: Any) -> Fill | None:
     if isinstance(template, Parameter):
         index = template.index
         return lambda parameters: parameters[index]
-    if not isinstance(template, dict | list):
+    if not isinstance(template, _CONTAINERS):
         return None
     items = template.items() if isinstance(template, dict) else enumerate(template)
     holes = [(place, fill) for place, item in items if (fill := _compile(item))]
@@ -41,11 +42,15 @@ def _compile(template: Any) -> Fill | None:
 
 
 def nesting(document: Any) -> int:
-    depth, level = 0, [document]
+    depth, level = 0, {id(document): document}
     while level:
         depth += 1
-        inner = (item for each in level for item in (each.values() if isinstance(each, dict) else each))
-        level = list({id(item): item for item in inner if isinstance(item, dict | list)}.values())
+        level = {
+            id(item): item
+            for each in level.values()
+            for item in (each.values() if isinstance(each, dict) else each)
+            if isinstance(item, _CONTAINERS)
+        }
     return depth
 
 

@@ -49,14 +49,12 @@ class _Site(NamedTuple):
     pinned: int
     """How many of the first keys are known not to hold arrays."""
     in_element: bool
-
-    @property
-    def path(self) -> str:
-        return ".".join(self.keys)
+    path: str
+    """The keys, with dots."""
 
 
 def write_filter(goal: Goal, root: SummaryNode, budget: Budget, *, ordered: bool = True) -> Clause:
-    return _Writer(budget, ordered).at(_Site((), (root,), 0, False), goals.assuming(goal, kinds.OBJECT))
+    return _Writer(budget, ordered).at(_Site((), (root,), 0, False, ""), goals.assuming(goal, kinds.OBJECT))
 
 
 def addressable(key: str, *, first: bool) -> bool:
@@ -80,13 +78,13 @@ class _Writer:
 
     def at(self, site: _Site, goal: Goal) -> Clause:
         """The goal at a pinned site, taken to exist."""
-        if isinstance(goal, All):
+        if type(goal) is All:
             return clauses.both([self.at(site, part) for part in goal.parts], ordered=self._ordered)
-        if isinstance(goal, Either):
+        if type(goal) is Either:
             return clauses.either([self.at(site, part) for part in goal.parts])
-        if isinstance(goal, Not):
+        if type(goal) is Not:
             return clauses.negated(self.at(site._replace(nodes=(*site.nodes[:-1], ANYTHING)), goal.goal))
-        if isinstance(goal, Verbatim):
+        if type(goal) is Verbatim:
             return Clause({"$and": [goal.condition]})
         if site.keys or site.in_element:
             return self._some(site, goal)
@@ -102,8 +100,13 @@ class _Writer:
     def _some(self, site: _Site, goal: Goal) -> Clause:
         """The goal at some node of the site."""
         self._budget.step()
-        if isinstance(goal, Stored):
+        # By `type`, because `isinstance` is slow on classes that have a metaclass.
+        if type(goal) is Stored:
             return self._below(site, goal)
+        if type(goal) is Either:
+            return self._any(site, goal)
+        if goal is goals.TRUE:
+            return clauses.exists(site.path)
         if isinstance(goal, Test):
             return clauses.test(site.path, condition_of(goal), _chance(goal, site.nodes[-1]))
         if isinstance(goal, Kind):
@@ -113,10 +116,6 @@ class _Writer:
                 raise _NeedsExpression
             constant = Clause({"$expr": ExpressionWriter(self._budget).holds(goal, "$$ROOT")}, 0.0)
             return clauses.both([clauses.exists(site.path), constant], ordered=False) if site.keys else constant
-        if isinstance(goal, Either):
-            return self._any(site, goal)
-        if goal is goals.TRUE:
-            return clauses.exists(site.path)
         return clauses.either(self._pinned_forms(site, goal))
 
     def _below(self, site: _Site, goal: Stored) -> Clause:
@@ -126,14 +125,15 @@ class _Writer:
             return NOTHING
         if not addressable(goal.key, first=not site.keys and not site.in_element):
             raise _NeedsExpression
-        child = _Site((*site.keys, goal.key), (*site.nodes, node), site.pinned, site.in_element)
+        path = f"{site.path}.{goal.key}" if site.keys else goal.key
+        child = _Site((*site.keys, goal.key), (*site.nodes, node), site.pinned, site.in_element, path)
         chance = _UNCOUNTED_PATH_CHANCE
         if node.count is not None and parent.count:
             chance = min(1.0, node.count / parent.count)
-        return clauses.under(child.path, chance, self._some(child, goal.goal), ordered=self._ordered)
+        return clauses.under(path, chance, self._some(child, goal.goal), ordered=self._ordered)
 
     def _any(self, site: _Site, goal: Either) -> Clause:
-        equal = [p for p in goal.parts if isinstance(p, Test) and p.operator == "$eq" and p.kinds != kinds.REGEX]
+        equal = [p for p in goal.parts if type(p) is Test and p.operator == "$eq" and p.kinds != kinds.REGEX]
         if len(equal) < 2:
             return clauses.either([self._some(site, part) for part in goal.parts])
         chance = min(1.0, sum(_chance(test, site.nodes[-1]) for test in equal))
@@ -143,14 +143,14 @@ class _Writer:
     def _pinned_forms(self, site: _Site, goal: Goal) -> Iterator[Clause]:
         """One form for each key that may be the last to hold an array, and one for no array at all."""
         node = site.nodes[-1]
-        if any(isinstance(atom, Nesting | Candidate) and not isinstance(atom, Stored) for atom in goals.atoms(goal)):
+        if any(type(atom) is not Stored and isinstance(atom, Nesting | Candidate) for atom in goals.atoms(goal)):
             raise _NeedsExpression
         if node.kinds & kinds.EMPTY and (on_empty := goals.assuming(goal, kinds.EMPTY)) is not goals.FALSE:
             yield clauses.both([clauses.test(site.path, {"$size": 0}, 0.01), self.at(site, on_empty)], ordered=False)
         for last in range(len(site.keys), site.pinned, -1):
             if site.nodes[last].in_array:
                 array = ".".join(site.keys[:last])
-                rest = _Site(site.keys[last:], site.nodes[last:], 0, True)
+                rest = _Site(site.keys[last:], site.nodes[last:], 0, True, ".".join(site.keys[last:]))
                 for element in [self._element(rest, goal)] if rest.keys else self._members(rest, goal):
                     if element is not NOTHING:
                         yield clauses.element_match(array, element)

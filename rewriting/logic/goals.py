@@ -114,9 +114,8 @@ class Nesting(Goal):
         return (self.goal,)
 
     def __post_init__(self) -> None:
-        self._measure(self.inner)
-        self.size += 1
-        self.height += 1
+        goal = self.goal
+        self.size, self.height, self.negations, self.binds = goal.size + 1, goal.height + 1, goal.negations, goal.binds
 
     def map(self, change: Callable[[Goal], Goal]) -> Goal:
         """The same atom around changed goals."""
@@ -286,7 +285,9 @@ class Joint(Nesting):
         return self.goal, self.checks
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        self._measure(self.inner)
+        self.size += 1
+        self.height += 1
         self.binds = bool(answers_in(self))
 
     def map(self, change: Callable[[Goal], Goal]) -> Goal:
@@ -350,11 +351,11 @@ def negation(goal: Goal) -> Goal:
 
 
 def conjuncts(goal: Goal) -> tuple[Goal, ...]:
-    return goal.parts if isinstance(goal, All) else (goal,)
+    return goal.parts if type(goal) is All else (goal,)
 
 
 def disjuncts(goal: Goal) -> tuple[Goal, ...]:
-    return goal.parts if isinstance(goal, Either) else (goal,)
+    return goal.parts if type(goal) is Either else (goal,)
 
 
 def all_of(goals: Iterable[Goal]) -> Goal:
@@ -391,8 +392,12 @@ def any_of(goals: Iterable[Goal]) -> Goal:
     for goal in goals:
         if goal is TRUE:
             return TRUE
-        parts.update(disjuncts(goal))
-    if len(parts) > 1:
+        if type(goal) is Either:
+            parts.update(goal.parts)
+        else:
+            parts.add(goal)
+    # Edges with different keys, the usual case, leave nothing to simplify.
+    if len(parts) > 1 and len({part.key for part in parts if type(part) is Stored}) < len(parts):
         mask = 0
         by_key: dict[str | KeySet, list[Stored | Wild]] = {}
         for part in tuple(parts):
@@ -420,11 +425,11 @@ def _joined(connective: Callable[[tuple[Goal, ...]], Goal], parts: set[Goal]) ->
 
 def substitute(goal: Goal, replace: Callable[[Goal], Goal]) -> Goal:
     """Replaces the atoms of a goal: what stands at its own node, under connectives."""
-    if isinstance(goal, All):
+    if type(goal) is All:
         return all_of(substitute(part, replace) for part in goal.parts)
-    if isinstance(goal, Either):
+    if type(goal) is Either:
         return any_of(substitute(part, replace) for part in goal.parts)
-    if isinstance(goal, Not):
+    if type(goal) is Not:
         return negation(substitute(goal.goal, replace))
     return replace(goal)
 
@@ -436,16 +441,17 @@ def atoms(goal: Goal, *, below: bool = False) -> Iterator[Goal]:
     while pending:
         current = pending.pop()
         inner: tuple[Goal, ...] = ()
-        if isinstance(current, All | Either):
+        if type(current) is All or type(current) is Either:
             inner = current.parts
-        elif isinstance(current, Not):
+        elif type(current) is Not:
             inner = (current.goal,)
         else:
             yield current
             if below and isinstance(current, Nesting):
                 inner = current.inner
-        pending += (part for part in inner if part not in seen)
-        seen.update(inner)
+        if inner:
+            pending += [part for part in inner if part not in seen]
+            seen.update(inner)
 
 
 def answers_in(goal: Goal) -> set[Answer]:
@@ -464,13 +470,15 @@ def assuming(goal: Goal, mask: int) -> Goal:
     """What is left of a goal at a node whose kind is one of `mask`."""
 
     def settle(atom: Goal) -> Goal:
+        if type(atom) is Stored:
+            return atom if mask & kinds.OBJECT else FALSE
         if isinstance(atom, Kind):
             return TRUE if not mask & ~atom.kinds else atom if mask & atom.kinds else FALSE
         if isinstance(atom, Test):
             return atom if mask & atom.kinds else FALSE
         if isinstance(atom, Computed):
             return atom if mask & atom.formula.takes else FALSE
-        if isinstance(atom, Stored | Wild | Below):
+        if isinstance(atom, Wild | Below):
             return atom if mask & kinds.OBJECT else FALSE
         if isinstance(atom, Edge | Joint):
             return atom if mask & ~kinds.VALUE else FALSE

@@ -7,7 +7,7 @@ wrongly: pruning only removes ways to match, so under a negation an unseen key c
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Final
+from typing import Any, Final
 
 from rewriting.base.errors import NeedsSummary, Unsupported
 from rewriting.logic import goals, kinds
@@ -22,6 +22,7 @@ from rewriting.logic.goals import (
     Either,
     Given,
     Goal,
+    Invented,
     KeyIs,
     Kind,
     Literal,
@@ -30,6 +31,8 @@ from rewriting.logic.goals import (
     Result,
     Stored,
     Test,
+    Used,
+    Verbatim,
     Wild,
 )
 from rewriting.logic.key_sets import EVERY_KEY, KeySet
@@ -46,6 +49,8 @@ _PARTS_PER_STEP: Final = 4
 # How deep `**` is written out, as paths that an index can serve and as nested expressions.
 _LISTED_LEVELS: Final = 24
 _NESTED_LEVELS: Final = 8
+_LEAVES: Final = frozenset({Test, Candidate, Kind, Given, Bind, Invented, Used, Verbatim})
+_UNSEEN: Final[Any] = object()
 
 
 def _undecided(goal: Goal, node: SummaryNode | None) -> Goal:
@@ -59,6 +64,8 @@ class Product:
         self._automaton = automaton
         self._decide = decide
         self._most_keys = most_keys
+        self._has_contexts = automaton.program.places.has_contexts
+        self._has_wildcards = automaton.program.has_wildcards
         self._known: dict[tuple[Place, Goal, SummaryNode, bool], Goal | None] = {}
 
     def unfold(self, place: Place, goal: Goal, node: SummaryNode) -> Goal:
@@ -66,12 +73,30 @@ class Product:
         return self._unfold(place, goal, node, True)
 
     def _unfold(self, place: Place, goal: Goal, node: SummaryNode, positive: bool) -> Goal:
-        if isinstance(goal, Stored):
-            child = node.child(goal.key)
-            if child is None:
-                return goals.FALSE if positive else Stored(goal.key, goals.TRUE)
-            below = place.child(goal.key, stored=self._is_stored(node))
-            return goals.stored(goal.key, self._unfold(below, goal.goal, child, positive))
+        # Most of a cold rewriting is spent here, and `isinstance` is slow on classes that have a metaclass.
+        if type(goal) is Stored:
+            return self._stored(place, goal, node.child(goal.key), node, positive)
+        if type(goal) in _LEAVES:
+            return self._leaf(place, goal, node, positive)
+        state = (place, goal, node, positive)
+        result = self._known.get(state, _UNSEEN)
+        if result is _UNSEEN:
+            self._automaton.budget.add_state()
+            self._known[state] = None
+            result = self._known[state] = self._compound(place, goal, node, positive)
+        if result is None:
+            raise NeedsSummary("recursive rules give rewritings of every depth")
+        return result
+
+    def _stored(self, place: Place, goal: Stored, child: SummaryNode | None, node: SummaryNode, positive: bool) -> Goal:
+        if child is None:
+            return goals.FALSE if positive else Stored(goal.key, goals.TRUE)
+        if self._has_contexts or self._has_wildcards:
+            place = place.child(goal.key, stored=self._is_stored(node))
+        inner = goal.goal if goal.goal is goals.TRUE else self._unfold(place, goal.goal, child, positive)
+        return goal if inner is goal.goal else goals.stored(goal.key, inner)
+
+    def _leaf(self, place: Place, goal: Goal, node: SummaryNode, positive: bool) -> Goal:
         if isinstance(goal, Test | Candidate):
             if positive and isinstance(goal, Test) and not goal.kinds & node.kinds:
                 return goals.FALSE
@@ -80,32 +105,35 @@ class Product:
             return goal if not positive or goal.kinds & node.kinds else goals.FALSE
         if isinstance(goal, Given):
             return self._decide(goal, None)
-        if isinstance(goal, Bind):
-            return Bind(goal.answer, place)
-        if not isinstance(goal, All | Either | Not | Nesting):
-            return goal
-        state = (place, goal, node, positive)
-        if state not in self._known:
-            self._automaton.budget.add_state()
-            self._known[state] = None
-            self._known[state] = self._compound(place, goal, node, positive)
-        result = self._known[state]
-        if result is None:
-            raise NeedsSummary("recursive rules give rewritings of every depth")
-        return result
+        return Bind(goal.answer, place) if isinstance(goal, Bind) else goal
 
-    def _compound(self, place: Place, goal: All | Either | Not | Nesting, node: SummaryNode, positive: bool) -> Goal:
+    def _either(self, place: Place, goal: Either, node: SummaryNode, positive: bool) -> Goal:
+        self._automaton.budget.step(len(goal.parts) // _PARTS_PER_STEP)
+        parts = []
+        for part in goal.parts:
+            if type(part) is not Stored:
+                found = self._unfold(place, part, node, positive)
+            elif (child := node.child(part.key)) is None and positive:
+                continue
+            else:
+                found = self._stored(place, part, child, node, positive)
+            if found is goals.TRUE:
+                return found
+            if found is not goals.FALSE:
+                parts.append(found)
+        return parts[0] if len(parts) == 1 and type(parts[0]) is Stored else goals.any_of(parts)
+
+    def _compound(self, place: Place, goal: Goal, node: SummaryNode, positive: bool) -> Goal:
+        if type(goal) is Edge:
+            return self._unfold(place, self._automaton.transition(place, goal), node, positive)
+        if type(goal) is Either:
+            return self._either(place, goal, node, positive)
         match goal:
-            case Edge():
-                return self._unfold(place, self._automaton.transition(place, goal), node, positive)
             case Not():
                 return goals.negation(self._unfold(place, goal.goal, node, not positive))
-            case All() | Either():
+            case All():
                 self._automaton.budget.step(len(goal.parts) // _PARTS_PER_STEP)
-                parts = (self._unfold(place, part, node, positive) for part in goal.parts)
-                if isinstance(goal, Either):
-                    return goals.any_of(parts)
-                found = goals.all_of(parts)
+                found = goals.all_of(self._unfold(place, part, node, positive) for part in goal.parts)
                 return _at_one_member(found, node) if positive and self._automaton.program.has_functions else found
             case Below():
                 if (looped := self._looped(place, goal, node, positive)) is not None:
@@ -119,11 +147,12 @@ class Product:
                 node = Anything(0, goal.formula.gives)
             case KeyIs():
                 node = Anything(0, kinds.STRING)
+        assert isinstance(goal, Nesting)
         return goal.map(partial(self._unfold, place, node=node, positive=positive))
 
     def _is_stored(self, node: SummaryNode) -> bool:
         """Only wildcards tell a stored node from one that a head has built."""
-        heads = origins(node) if self._automaton.program.has_wildcards else set()
+        heads = origins(node) if self._has_wildcards else set()
         if None in heads and len(heads) > 1:
             raise Unsupported(
                 "inferable keys cannot be returned where a wildcard meets both stored and invented members"
