@@ -105,9 +105,9 @@ def test_explanations_name_the_keys():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("a -> b.*", "only in the body or the context"),
-        ("prices.* => amount", "only in the body or the context of a -> rule"),
-        ("within a.*: b => c", "only in the body or the context of a -> rule"),
+        ("a -> b.*", "a wildcard can stand only after `within` or `each`, or in the body"),
+        ("prices.* => amount", "or in the body of a -> rule"),
+        ("within a.*: b => c.*", "or in the body of a -> rule"),
         ("{a**: $x} -> {b: $x}", "takes nothing beside it"),
         ("{**$p.a: $x} -> {b: $x}", "takes nothing beside it"),
         ("{*?k: $x} -> {b: $x}", r"write \*\$k"),
