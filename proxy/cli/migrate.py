@@ -18,7 +18,9 @@ from proxy.terminal.options import ConfigOption, JsonOption, RulesOption, StateD
 from proxy.terminal.output import print_json
 from proxy.terminal.progress import reported_progress
 from rewriting import Rules
+from rewriting.language.move_syntax import Winner
 from rewriting.language.syntax import in_scope
+from rewriting.moves.move_set import MoveSet
 
 
 def _flag(name: str, text: str) -> Any:
@@ -36,6 +38,10 @@ def migrate(
         bool, _flag("--finish", "Check, then leave just the declared indexes, and delete the originals.")
     ] = False,
     discard: Annotated[bool, _flag("--discard", "Delete the originals, which ends --undo.")] = False,
+    resolve: Annotated[
+        Winner | None,
+        typer.Option(help="In a conflict, keep the old key's value or the new key's. The other is dropped."),
+    ] = None,
     batch_size: Annotated[
         int, typer.Option(min=1, max=10_000, metavar="N", help="Documents at a time.")
     ] = DEFAULT_BATCH,
@@ -59,6 +65,8 @@ def migrate(
     mode, *others = [mode for mode, given in flags.items() if given] or [Mode.DRY_RUN]
     if others:
         raise typer.BadParameter("give one of --apply, --undo, --check, --finish and --discard")
+    if resolve and mode not in (Mode.APPLY, Mode.DRY_RUN):
+        raise typer.BadParameter("--resolve goes with --apply, or with a dry run")
     settings = load_settings(config, rules=rules, partition=partition, upstream=upstream, state_dir=state_dir)
     in_force = read_rules(settings) if mode.needs_moves else None
     is_glob = "*" in namespace and not name_of(namespace, settings).is_virtual
@@ -67,7 +75,7 @@ def migrate(
     reports = []
     with open_data(settings) as data:
         migrations = {
-            name: Migration(_collections(data, name, mode), in_force.moves_for(name) if in_force else None, mode)
+            name: Migration(_collections(data, name, mode), _moves(in_force, name, resolve), mode)
             for name in (_matching(data, namespace, in_force) if is_glob else [namespace])
         }
         try:
@@ -84,6 +92,11 @@ def migrate(
                 print_json({"namespace": namespace, "collections": reports} if is_glob else reports[0])
     if mode.is_test and not all(migration.is_complete for migration in migrations.values()):
         raise typer.Exit(1)
+
+
+def _moves(rules: Rules | None, namespace: str, winner: Winner | None) -> MoveSet | None:
+    moves = rules.moves_for(namespace) if rules else None
+    return moves.resolving(winner) if moves and winner else moves
 
 
 def _matching(data: StoredData, glob: str, rules: Rules | None) -> list[str]:

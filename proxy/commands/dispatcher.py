@@ -37,6 +37,8 @@ from proxy.server.exchange import Client, Reply, Request
 from proxy.writes.commands import WRITES
 from proxy.writes.inference import WriteInference
 from proxy.writes.reading import WriteReads
+from proxy.writes.unique import inserts
+from proxy.writes.unique.keys import UniqueKeyCache
 from proxy.writes.writer import Writer
 from rewriting import Rules
 from rewriting.base.errors import RewritingError
@@ -85,7 +87,10 @@ class Dispatcher:
         )
         self._moved = MovedReads(twin_reads, names, self._implied, settings.slow_ms)
         self._writer = Writer(
-            self._directory, WriteReads(twin_reads), WriteInference(twin_provider, twin_reads, threads)
+            self._directory,
+            WriteReads(twin_reads),
+            WriteInference(twin_provider, twin_reads, threads),
+            UniqueKeyCache(self._directory),
         )
         self._verbs = verbs(self._rules, self.catalog, names, cursors, threads, self._queries, twin_reads)
         self._has_own_names = bool(names.virtual or settings.ontology)
@@ -125,6 +130,10 @@ class Dispatcher:
             return bool(self._cursors) and (ID_MARK in message or name.endswith("Sessions"))
         if name in DEFINING_COMMANDS:
             self._directory.forget()
+        if name == "insert" and inserts.may_need_checking(
+            self._writer.unique_keys, message, self.rules, self._implied.reasoning_names(client)
+        ):
+            return True
         return _WORD in message or name in self._always_wanted or (client.app_name == WORD and name in _IMPLIED)
 
     async def handle(self, client: Client, request: Request) -> Reply | None:
@@ -164,6 +173,10 @@ class Dispatcher:
         if request.name in INDEX_COMMANDS and take_flag(operation.fields("comment")).asked is None:
             rules = book.rules.moving_only(self._implied.reasoning_names(operation.client))
             return await self._recorded(operation, request, INDEX_COMMANDS[request.name](operation, rules))
+        if request.name == "insert" and take_flag(operation.fields("comment")).asked is None:
+            rules = book.rules.moving_only(self._implied.reasoning_names(operation.client))
+            insert = inserts.answer_insert(self._writer.unique_keys, operation, request, rules)
+            return await self._recorded(operation, request, insert)
         if request.name in WRITES:
             write = answer_write(self._writer, self._implied, operation, request, book.rules)
             return await self._recorded(operation, request, write)

@@ -35,6 +35,7 @@ async def answer_write(
         return None
     whole = take_flag(operation.fields("comment")).asked
     statements, modes, removed = [], [], False
+    has_unique_keys: dict[str, bool] = {}
     async for statement in with_pauses(command.statements):
         flag = take_flag(statement.fields) if WORD.encode() in statement.encoded else Flag(None, False)
         if None not in (whole, flag.asked) and whole != flag.asked:
@@ -46,6 +47,13 @@ async def answer_write(
             statement, removed = replace(statement, encoded=statement.selecting(statement.filter)), True
         statements.append(statement)
         modes.append(_mode(operation, rules, implied, statement, flag if whole is None else Flag(whole, False)))
+        if statement.kind == "insert" and modes[-1] is Selects.BY_MOVES:  # It matters only under a unique key.
+            there = Operation(operation.client, {BULK: 1, "$db": statement.database})
+            if statement.namespace not in has_unique_keys:
+                has_unique_keys[statement.namespace] = bool(
+                    await writer.unique_keys.get(there, rules, statement.collection)
+                )
+            modes[-1] = Selects.BY_MOVES if has_unique_keys[statement.namespace] else Selects.AS_WRITTEN
     if not removed and all(mode is Selects.AS_WRITTEN for mode in modes):
         return None
     return await writer.write(operation, rules, replace(command, statements=statements), modes)
@@ -53,13 +61,13 @@ async def answer_write(
 
 def _mode(operation: Operation, rules: Rules, implied: Implied, statement: WriteStatement, flag: Flag) -> Selects:
     namespace = statement.namespace
-    if statement.kind == "insert" or flag.asked is False:
+    if flag.asked is False:
         return Selects.AS_WRITTEN
     by_rules = flag.asked or implied.writes_by_rules(namespace)
     if not (by_rules or implied.reasons(operation.client, namespace)):
         return Selects.AS_WRITTEN
     inferable = rules.for_collection(namespace).inferable
-    if inferable and by_rules:
+    if inferable and by_rules and statement.kind != "insert":
         return Selects.BY_RULES
     if inferable and (named := sorted(inferable.intersection(_keys_in(statement.filter)))):
         traffic.unreasoned_writes += 1

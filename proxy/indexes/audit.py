@@ -99,6 +99,11 @@ def not_kept(collection: IndexedCollection, index: Index) -> Iterator[Problem]:
     migrate = f"run `mongoreason migrate {collection.namespace} --apply`"
     if mirrors.ttl_mirrors(index, moves) is None:
         yield _problem(collection, index, f"judges older documents by their stored keys, since {why}", migrate)
+    defaults = (move for path in index["key"] for move in places.defaults_of(path, moves))
+    conditions = (move.path_of(condition) for move in defaults for condition in move.conditions)
+    if is_unique(index) and not index.get("sparse") and any(path != ("_id",) for path in conditions):
+        what = "admits several documents without the key, since a move fills that only under a condition"
+        yield _problem(collection, index, what, f"{migrate}, then `--finish`")
     is_lost = (
         stored_forms.text_weights(index, moves) if "weights" in index else mirrors.geospatial_mirrors(index, moves)
     )

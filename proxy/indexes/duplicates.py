@@ -10,13 +10,14 @@ from proxy.indexes import places
 from proxy.indexes.stored_forms import membership
 from rewriting.filters.indexes import Index
 from rewriting.moves.move_set import MoveSet, Stage
+from rewriting.query.paths import split
 
 _EMPTY: Final = "_mongoreason_empty"
 
 
 def stages_for(index: Index, moves: MoveSet) -> list[Stage]:
     """Those of the moves that the index can tell of."""
-    keys = {places.split(path)[0] for path in places.moved_paths(index, moves)}
+    keys = {split(path)[0] for path in places.moved_paths(index, moves)}
     return [stage for group in moves.groups_of(keys) for stage in group.stages]
 
 

@@ -3,15 +3,13 @@
 from collections.abc import Sequence
 
 from rewriting.filters.indexes import Index
-from rewriting.language.move_syntax import Move, Path, overlap, starts_with
+from rewriting.language.move_syntax import Move, Path, is_wildcard, overlap, starts_with
 from rewriting.language.syntax import Variable
+from rewriting.moves.effects import only_fills
 from rewriting.moves.expressions import is_plain
 from rewriting.moves.move_set import MoveSet
 from rewriting.query.filters import paths_in
-
-
-def split(path: str) -> Path:
-    return tuple(path.split("."))
+from rewriting.query.paths import split
 
 
 def key_paths(index: Index) -> list[str]:
@@ -47,7 +45,8 @@ def is_old_key(path: str, moves: MoveSet) -> bool:
     """Whether a move takes the path away, and no later one fills it again: `mail`, under `mail => email`."""
     keys, is_gone = split(path), False
     for move in moves.near(keys):
-        is_gone = is_gone or any(starts_with(keys, each) for each in taken_paths(move))
+        is_certain = not (move.when or move.each or any(taken.tests or taken.items is not None for taken in move.body))
+        is_gone |= is_certain and any(starts_with(keys, each) for each in taken_paths(move))
         is_gone = is_gone and not any(overlap(keys, each) for each in set_paths(move))
     return is_gone
 
@@ -57,7 +56,7 @@ def new_key(path: str, moves: MoveSet) -> str | None:
     keys = split(path)
     for move in moves.near(keys):
         if source := next((each for each in taken_paths(move) if starts_with(keys, each)), None):
-            if len(move.body) != 1 or len(move.head) != 1:
+            if len(move.body) != 1 or len(move.head) != 1 or any(map(is_wildcard, move.within)):
                 return None
             keys = set_paths(move)[0] + keys[len(source) :]
     return ".".join(keys) if is_plain(keys) else None
@@ -69,10 +68,11 @@ def old_places(path: str, moves: MoveSet) -> list[str]:
     return [place for place in moves.places_of(path)[1:] if any(starts_with(split(place), each) for each in taken)]
 
 
-def has_default(path: str, moves: MoveSet) -> bool:
-    """Whether a move that takes nothing away may fill the path."""
-    filled = [each for move in moves.near(split(path)) if not move.body for each in set_paths(move)]
-    return any(overlap(split(place), each) for place in moves.places_of(path) for each in filled)
+def defaults_of(path: str, moves: MoveSet) -> list[Move]:
+    """The moves that may fill the path and take nothing away."""
+    places = list(map(split, moves.places_of(path)))
+    filling = (move for move in moves.near(split(path)) if only_fills(move))
+    return [move for move in filling if any(overlap(place, each) for each in set_paths(move) for place in places)]
 
 
 def renamed_from(path: str, moves: MoveSet) -> list[str] | None:
@@ -98,5 +98,5 @@ def _copies(path: Path, moves: Sequence[Move]) -> list[Path] | None:
 
 
 def _is_copy(move: Move) -> bool:
-    is_simple = len(move.body) == len(move.head) == 1 and not move.body[0].tests
+    is_simple = move.is_basic and len(move.body) == len(move.head) == 1 and not move.body[0].tests
     return is_simple and isinstance(move.head[0][1], Variable)

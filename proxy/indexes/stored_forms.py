@@ -33,7 +33,7 @@ def _is_in_place(path: str, moves: MoveSet) -> Filter | None:
     in, so MongoDB refuses a second one as it would on the twin.
     """
     nothing_to_move: Filter = dict.fromkeys(places.old_places(path, moves))
-    if places.has_default(path, moves):
+    if places.defaults_of(path, moves):
         nothing_to_move[path] = {"$type": "null"}
     return {"$or": [{path: _HAS_A_VALUE}, nothing_to_move]} if nothing_to_move else None
 

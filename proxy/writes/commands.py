@@ -125,12 +125,12 @@ def _without(document: Mapping[str, Any], *keys: str) -> Command:
 async def read_write(request: Request, body: Command) -> WriteCommand | None:
     """None if it is so malformed that MongoDB is sure to refuse it."""
     kind, (name, *options) = WRITES[request.name], raw.elements(request.raw)
-    namespaces = _documents(request, "nsInfo") if kind == BULK else []
+    namespaces = documents_of(request, "nsInfo") if kind == BULK else []
     if kind == MODIFY:
         encoded = [raw.enclose(*(bytes(each) for each in options if each.key not in _COMMON))]
         options = [each for each in options if each.key in _COMMON]
     else:
-        encoded = _documents(request, SEQUENCES[kind])
+        encoded = documents_of(request, SEQUENCES[kind])
         options = [each for each in options if each.key not in (SEQUENCES[kind], *(["nsInfo"] if namespaces else ()))]
     ids = body.get("stmtIds", encoded)
     is_numbered = isinstance(ids, list) and len(ids) == len(encoded) and isinstance(body.get("stmtId", 0), int)
@@ -164,7 +164,7 @@ def _is_well_formed(statement: WriteStatement) -> bool:
     return isinstance(fields.get("hint", ""), str | dict) and not (statement.removes and statement.is_upsert)
 
 
-def _documents(request: Request, name: str) -> list[bytes]:
+def documents_of(request: Request, name: str) -> list[bytes]:
     if name in request.sequences:
         return request.sequences[name]
     arrays = (each for each in raw.elements(request.raw) if each.key == name and each.kind == raw.ARRAY)

@@ -43,7 +43,9 @@ async def update_many(selection: WriteSelection, queues: Queues) -> WriteOutcome
                 raise
             outcome = await _one_by_one(selection, ids, queues)  # The error comes again at the document that causes it.
         else:
-            if any_form is not None:
+            if selection.for_document:
+                outcome = await _one_by_one(selection, ids, queues)
+            elif any_form is not None:
                 rewritten = selection.rewritten(every([selection.among(ids), any_form]), hint=guards.BY_ID)
                 outcome = await selection.send(rewritten, last=is_last)
             else:
@@ -105,7 +107,8 @@ async def _one_by_one(selection: WriteSelection, ids: Sequence[Any], queues: Que
 
 async def _upsert(selection: WriteSelection, queues: Queues) -> WriteOutcome:
     try:
-        return await selection.send(selection.upsert())
+        own = await selection.for_document(selection, ()) if selection.for_document else selection
+        return await selection.send(own.upsert())
     except WriteFailed as failure:
         # A match may just have been inserted, in an old form.
         if failure.error["code"] != Code.DuplicateKey or selection.steps.in_transaction:

@@ -56,6 +56,8 @@ class WriteSelection:
     """If they have, the conditions that they left alone."""
     is_narrowed: bool = False
     """Whether it stands for one of the documents of a statement on many."""
+    for_document: Callable[[WriteSelection, Sequence[Any]], Awaitable[WriteSelection]] | None = None
+    """Set if a unique key's new value depends on the document. It must be called with each, before that is written."""
 
     @property
     def steps(self) -> WriteSteps:
@@ -167,7 +169,7 @@ class WriteSelection:
 
     def upsert(self, guard: Filter | None = None) -> Rewritten:
         """The new document takes the equalities of the client's filter. A current one that matches is updated."""
-        if self.uninferred is not None or self.statement.is_positional or self.uses(*RANDOM):
+        if self.uninferred is not None or self.statement.is_positional or self.uses(*RANDOM) or self.for_document:
             guard = NO_DOCUMENT
         guard = self.moves.plainly_current if guard is None else guard
         return self.rewritten({"$and": [self.statement.filter, guard]} if guard else self.statement.filter, upsert=True)

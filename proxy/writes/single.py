@@ -58,7 +58,7 @@ async def write_one(selection: WriteSelection, queues: Queues) -> WriteOutcome:
 async def _first_attempt(selection: WriteSelection) -> WriteOutcome | None:
     """Most often the document is current, and this is the only command. None if no statement has been answered."""
     steps, moves = selection.steps, selection.moves
-    if selection.needs_own_filter or (moves and not takes_any_match(selection)):
+    if selection.needs_own_filter or selection.for_document or (moves and not takes_any_match(selection)):
         # The record of an earlier attempt may be on another shard than the document that now comes first.
         return await selection.send_to_none() if steps.sharded and steps.is_retryable else None
     guard = _guard(selection)
@@ -83,7 +83,7 @@ async def _first_attempt(selection: WriteSelection) -> WriteOutcome | None:
 async def _select_and_write(selection: WriteSelection, queues: Queues, missed: WriteOutcome | None) -> WriteOutcome:
     steps, namespace = selection.steps, selection.statement.namespace
     expects_old = steps.in_transaction or takes_any_match(selection) or queues.expects_old(namespace)
-    expects_old = expects_old or selection.uses(*EXPRESSIONS)
+    expects_old = expects_old or selection.uses(*EXPRESSIONS) or selection.for_document is not None
     may_pick, collisions = _may_pick(selection), 0
     with queues.joined(selection) as queue:
         for attempt in range(MAX_ATTEMPTS):
@@ -109,8 +109,9 @@ async def _select_and_write(selection: WriteSelection, queues: Queues, missed: W
             if not (ids or selection.is_upsert):
                 return missed or await selection.send_to_none()
             try:
+                own = await selection.for_document(selection, ids) if selection.for_document else selection
                 # A document that a conflict leaves as it is passes only the exact guard.
-                rewritten = await _on(selection, ids, exactly=attempt > 0) if ids else selection.upsert()
+                rewritten = await _on(own, ids, exactly=attempt > 0) if ids else own.upsert()
                 if (missed := await selection.send(rewritten)).n:
                     return missed
             except WriteFailed as failure:
@@ -157,7 +158,7 @@ def _names_a_document(selection: WriteSelection) -> bool:
 def _may_pick(selection: WriteSelection) -> bool:
     """Whether MongoDB could tell the first of several given documents, by a filter inside an `$or`."""
     statement = selection.statement
-    if not selection.moves or selection.steps.in_transaction or statement.is_positional:
+    if not selection.moves or selection.steps.in_transaction or statement.is_positional or selection.for_document:
         return False
     is_sorted = statement.fields.get("sort") and b"$natural" not in statement.encoded
     return bool(is_sorted or takes_any_match(selection)) and not selection.uses(*RANDOM, *SEARCHES, *EXPRESSIONS)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Final, NamedTuple
 
 from proxy.mongo import raw
 from proxy.mongo.operation import Command
 from rewriting.moves.conditions import Filter
 from rewriting.moves.reach import EVERY_KEY
+from rewriting.query.update import is_replacement
 
 MODIFY: Final = "findAndModify"
 
@@ -61,12 +62,27 @@ class WriteStatement:
 
     @property
     def change(self) -> Any:
-        """The update operators, pipeline or replacement."""
-        return self.fields.get("update" if self.kind == MODIFY else "u", self.fields.get("updateMods"))
+        """The update operators, pipeline or replacement, or the document that a `bulkWrite` inserts."""
+        return self.fields.get(self._change_field)
+
+    @property
+    def _change_field(self) -> str:
+        own = "update" if self.kind == MODIFY else "document" if self.kind == "insert" else "u"
+        return own if own in self.fields else "updateMods"
+
+    @property
+    def encoded_change(self) -> bytes:
+        return next(each.payload for each in raw.elements(self.encoded) if each.key == self._change_field)
+
+    def with_change(self, change: Any) -> WriteStatement:
+        name = self._change_field
+        new = raw.encoded_fields({name: change})
+        encoded = raw.enclose(*(new if each.key == name else bytes(each) for each in raw.elements(self.encoded)))
+        return replace(self, encoded=encoded, fields=self.fields | raw.decode(raw.enclose(new)))
 
     @property
     def is_replacement(self) -> bool:
-        return isinstance(self.change, Mapping) and not next(iter(self.change), "").startswith("$")
+        return is_replacement(self.change)
 
     @property
     def written_keys(self) -> set[str]:

@@ -34,7 +34,7 @@ async def matching_copies(selection: WriteSelection, ids: Sequence[Any], *, whol
     keys = {"_id", *read_by_filter(selection.recheck), *([EVERY_KEY] if whole else [])}
     keys.update(*(group.keys for group in selection.moves.groups_of(keys)))
     find = {"find": selection.target.stored.name, "filter": guards.among(ids, collated=False), "hint": guards.BY_ID}
-    copies = [_copy(selection, each, keys) for each in await _read(selection, find | {"batchSize": len(ids) + 1})]
+    copies = [copy_of(selection, each, keys) for each in await _read(selection, find | {"batchSize": len(ids) + 1})]
     found = []
     for chunk in chunks(copies, _MOST_COPIES, lambda copy: len(copy.stored)):
         stages = [matching_stage(selection.recheck), {"$project": {"_id": 1}}]
@@ -53,7 +53,7 @@ async def from_copies(selection: WriteSelection, copies: Sequence[bytes], stages
     return await _read(selection, command | options | {"cursor": {"batchSize": len(copies) + 1}})
 
 
-def _copy(selection: WriteSelection, document: bytes, keys: set[str]) -> Copy:
+def copy_of(selection: WriteSelection, document: bytes, keys: set[str]) -> Copy:
     elements = {each.key: each for each in raw.elements(document)}
     now: Any = "$$ROOT"
     seen = document

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Enum
+from functools import partial
 from itertools import takewhile
 
 from proxy.base.errors import Code, CommandError
@@ -21,6 +22,10 @@ from proxy.writes.selection import PLAIN_TYPES, Target, WriteSelection, chunks
 from proxy.writes.single import write_one
 from proxy.writes.statements import MODIFY, WriteFailed, WriteOutcome, WriteStatement
 from proxy.writes.steps import OwnSession, Rewritten, WriteSteps, as_statement_error
+from proxy.writes.unique.documents import for_document
+from proxy.writes.unique.holders import Holders
+from proxy.writes.unique.keys import UniqueKeyCache
+from proxy.writes.unique.statements import prepare
 from rewriting import Rules
 from rewriting.moves.move_set import NO_MOVES
 from rewriting.moves.reads.stored import StoredCollection
@@ -38,6 +43,7 @@ class Writer:
     catalog: CollectionCatalog
     reads: WriteReads
     inference: WriteInference
+    unique_keys: UniqueKeyCache
     queues: Queues = field(default_factory=Queues)
     idle_sessions: list[OwnSession] = field(default_factory=list)
 
@@ -62,11 +68,16 @@ class _Write:
         self._is_ordered = steps.command.is_ordered or steps.in_transaction
         self._alone_until = 0
         """The statements before this one could not be sent together."""
+        self._dependent: dict[int, Holders] = {}
 
     async def run(self) -> list[WriteOutcome]:
         steps, statements, outcomes = self._steps, self._steps.command.statements, list[WriteOutcome]()
         if len(statements) > 1 or statements[0].is_many:
             statements, steps.variables = await variables.with_fixed_time(steps.operation, statements, steps.variables)
+        reasoning = (index for index, mode in enumerate(self._modes) if mode is not Selects.AS_WRITTEN)
+        statements, self._dependent = await prepare(self._writer.unique_keys, steps, self._rules, statements, reasoning)
+        if all(each.kind == "insert" for each in statements):
+            return await steps.send([Rewritten(each, each.encoded) for each in statements], ordered=self._is_ordered)
         let = steps.variables
         is_random = variables.is_random(let)
         while len(outcomes) < len(statements) and not (self._is_ordered and outcomes and outcomes[-1].error):
@@ -90,7 +101,11 @@ class _Write:
         target = await self._target(first)
         if len(statements) > 1 and self._modes[first.index] is Selects.BY_MOVES and "timeseries" not in target.options:
             together = takewhile(
-                lambda each: each.namespace == first.namespace and self._modes[each.index] is Selects.BY_MOVES,
+                lambda each: (
+                    each.namespace == first.namespace
+                    and self._modes[each.index] is Selects.BY_MOVES
+                    and each.index not in self._dependent
+                ),
                 independent(statements, target.stored.moves),
             )
             if len(selections := [WriteSelection(target, each, each.filter) for each in together]) > 1:
@@ -101,7 +116,7 @@ class _Write:
 
     def _is_plain(self, statement: WriteStatement) -> bool:
         """Whether MongoDB can have it as it came. No move changes an `_id`, or what a delete does to its document."""
-        if self._modes[statement.index] is Selects.AS_WRITTEN:
+        if self._modes[statement.index] is Selects.AS_WRITTEN or statement.kind == "insert":
             return True
         is_by_id = list(statement.filter) == ["_id"] and type(statement.filter["_id"]) in PLAIN_TYPES
         return statement.kind == "delete" and (is_by_id or not statement.filter) and "hint" not in statement.fields
@@ -123,7 +138,9 @@ class _Write:
             inferred = None
             if self._modes[statement.index] is Selects.BY_RULES:
                 inferred = await self._writer.inference.rewrite(self._steps.reader(statement), self._rules, statement)
-        return WriteSelection(target, statement, *(inferred or (statement.filter, None)))
+        holders, (filter, uninferred) = self._dependent.get(statement.index), inferred or (statement.filter, None)
+        check = partial(for_document, holders) if holders else None
+        return WriteSelection(target, statement, filter, uninferred, for_document=check)
 
     async def _write(self, selection: WriteSelection) -> WriteOutcome:
         statement, queues = selection.statement, self._writer.queues

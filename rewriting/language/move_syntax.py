@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import Enum
 from functools import cached_property
 from itertools import takewhile
 from typing import Any, Final, NamedTuple
@@ -19,6 +20,11 @@ Path = tuple[str, ...]
 WILD: Final = "\0"
 """Marks a key of `Move.within` as a glob, as in "\\0addr_*". No stored key has a null character."""
 FIRST_VERSION: Final = 1
+
+
+class Winner(Enum):
+    OLD = "old"
+    NEW = "new"
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -103,6 +109,8 @@ class Move:
     """A way back fires only if this move would give the same values again."""
     unless: tuple[Move, ...] = ()
     """A way back fires only if none of these would change its result."""
+    winner: Winner | None = None
+    """For `migrate --resolve`: it fires in a conflict too, and this value is kept."""
 
     def applies_to(self, namespace: str) -> bool:
         return in_scope(namespace, self.scope)

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, Final
 
 from rewriting.language import functions
-from rewriting.language.move_syntax import ArrayTerm, DocumentTerm, HeadTerm, Move, Path, overlap, starts_with
+from rewriting.language.move_syntax import ArrayTerm, DocumentTerm, HeadTerm, Move, Path, Winner, overlap, starts_with
 from rewriting.language.syntax import Call, Variable
 from rewriting.logic import kinds
 from rewriting.moves.effects import only_fills
@@ -121,7 +121,7 @@ class _Firing:
         return all_hold(either(is_missing(old), is_missing(new), same(old, new)) for old, new in pairs)
 
     def _decide(self, fired: Expression, unmatched: Any, conflict: Any, failed: Any) -> Expression:
-        decided = either(all_hold(self._fits()), fired, conflict)
+        decided = fired if self.move.winner else either(all_hold(self._fits()), fired, conflict)
         if self._rest == _REST:
             decided = bound({"rest": self._without_body(self.node, ())}, decided)
         results = {
@@ -182,18 +182,24 @@ class _Firing:
     def _with_head(self, rest: str, below: Path) -> Expression:
         if below:
             node: Expression = {"$ifNull": [at(rest, below), {}]}
+            if self.move.winner:  # A parent that is no subdocument is a conflict too.
+                node = either(of_kind(at(rest, below), kinds.OBJECT), at(rest, below), {})
         else:
             node = rest if rest == _REST else self._without_body(rest, ())
         terms = self._head
         for path in _children(terms, below):
             value = self._new(rest, path, terms[path]) if path in terms else self._with_head(rest, path)
             node = with_key(node, path[-1], value)
+        if below and self.move.winner is Winner.NEW:
+            return either(of_kind(at(rest, below), kinds.OBJECT, or_missing=True), node, at(rest, below))
         return node
 
     def _new(self, rest: str, path: Path, term: HeadTerm) -> Expression:
         there = at(rest, path)
         if not self.move.body:
             return either(is_missing(there), self._value(term), there)
+        if self.move.winner is Winner.OLD:
+            return {"$ifNull": [self._value(term), there, None]}
         return {"$ifNull": [there, self._value(term), None]}
 
     def _value(self, term: HeadTerm) -> Expression:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Final, cast
 
@@ -13,7 +13,7 @@ from bson.raw_bson import RawBSONDocument
 
 from rewriting.base.caches import Cache
 from rewriting.base.errors import Problem, RuleError
-from rewriting.language.move_syntax import Move, Path, is_wildcard, overlap
+from rewriting.language.move_syntax import Move, Path, Winner, is_wildcard, overlap
 from rewriting.moves import effects, firing, settling
 from rewriting.moves.candidates import Candidates, affects
 from rewriting.moves.conditions import ALWAYS, NEVER, Filter, PathTest, every, none
@@ -142,6 +142,10 @@ class MoveSet:
             found = {"$concatArrays": ["$outcomes", [firing.outcomes(move, "$current")]]}
             stages.append({"$set": {"outcomes": found, "current": firing.applied(move, "$current")}})
         return stages
+
+    def resolving(self, winner: Winner) -> MoveSet:
+        """The same moves, but each also fires where it would overwrite a value. Only MongoDB applies these."""
+        return MoveSet([move if effects.only_fills(move) else replace(move, winner=winner) for move in self.moves])
 
     def refuse_shard_key(self, namespace: str, key: Iterable[str]) -> None:
         """Raises `RuleError` for each move of a part of the shard key."""

@@ -6,7 +6,6 @@ import signal
 import subprocess
 import threading
 
-import bson
 import pytest
 
 from tests.support.cli import MONGOREASON, environment
@@ -48,12 +47,12 @@ def test_from_a_dry_run_to_retiring_the_moves(cli, people):
     applied = cli.json("migrate", name, "--apply")
     assert (applied["migrated"], applied["moves"][1]["failedConversions"]) == (1, {"count": 1, "samples": [3]})
     assert "1 of 3 documents in conflict" in cli("migrate", name, "--check", code=1).stdout
-    people.delete_one({"_id": "two"})
-    del before[before.index(bson.encode({"_id": "two", "mail": "a", "email": "b"}))]
+    assert cli.json("migrate", name, "--apply", "--resolve", "old")["migrated"] == 1
+    assert people.find_one("two") == {"_id": "two", "email": "a"}
     checked = cli("migrate", name, "--check")
-    assert "every document is current" in checked.stdout and checked.stderr == f"reading {name}: 2 of 2\n"
+    assert "every document is current" in checked.stdout and checked.stderr == f"reading {name}: 3 of 3\n"
     (cli.folder / "shop.rules").unlink()
-    assert cli("migrate", name, "--undo").stdout == f"{name}: restored 1 document\n\n"
+    assert cli("migrate", name, "--undo").stdout == f"{name}: restored 2 documents\n\n"
     assert stored_bytes(people) == before
 
 

@@ -156,6 +156,31 @@ def test_a_move_that_a_later_one_makes_room_for_is_made_too(things, migrate):
     assert stored_bytes(things) == [bson.encode({"_id": 0, "a": 1, "b": 2})]
 
 
+# Each document, and what it becomes if the old value wins, and if the new one does.
+CONFLICTS = [
+    ({"mail": "a", "email": "b"}, {"email": "a"}, {"email": "b"}),
+    ({"mail": None, "email": "b"}, {"email": "b"}, {"email": "b"}),
+    ({"mail": "a", "email": None}, {"email": "a"}, {"email": "a"}),
+    ({"created": "2024-03-02", "placedAt": 1}, {"placedAt": DAY}, {"placedAt": 1}),
+    ({"created": "soon", "placedAt": 1},) * 3,
+    ({"lines": [{"product": 1, "sku": 2}]}, {"lines": [{"sku": 1}]}, {"lines": [{"sku": 2}]}),
+    ({"city": "x", "address": [{"city": "y"}]}, {"address": {"city": "x"}}, {"address": [{"city": "y"}]}),
+]
+
+
+@pytest.mark.parametrize(("winner", "column"), [("old", 1), ("new", 2)])
+def test_conflicts_are_resolved_and_can_be_undone(things, migrate, winner, column):
+    moves = MOVES + 'city => address.city\n{} => {currency: "EUR"}'
+    things.insert_many({"_id": id, "currency": "NOK", **each[0]} for id, each in enumerate(CONFLICTS))
+    before = stored_bytes(things)
+    assert migrate("check", moves).survey.in_conflict == 4
+    migrate("apply", moves, winner=winner)
+    assert list(things.find({}, {"_id": 0, "currency": 0})) == [each[column] for each in CONFLICTS]
+    assert (things.distinct("currency"), migrate("check", moves).is_complete) == (["NOK"], True)
+    migrate("undo")
+    assert stored_bytes(things) == before
+
+
 CHANGES = [{"$inc": {"total": 0.25}}, {"$set": {"name": "ANN"}}, {"$set": {"n": 1.0}}]
 
 

@@ -1,0 +1,60 @@
+"""`insert`. It is relayed as bytes unless its collection has a unique index on a moved key."""
+
+import re
+from typing import Final
+
+from bson.errors import InvalidBSON
+
+from proxy.base.errors import CommandError
+from proxy.mongo import raw
+from proxy.mongo.operation import Operation
+from proxy.server.exchange import Reply, Request
+from proxy.wire.frames import MalformedMessage
+from proxy.writes.commands import WriteCommand, documents_of
+from proxy.writes.statements import WriteFailed, WriteStatement
+from proxy.writes.steps import WriteSteps
+from proxy.writes.unique.holders import Holders
+from proxy.writes.unique.keys import UniqueKeyCache
+from proxy.writes.unique.statements import claims_of_documents
+from rewriting import Rules
+
+_STRING: Final = 0x02
+
+
+def may_need_checking(cache: UniqueKeyCache, message: bytes, rules: Rules, reasoning: re.Pattern[str]) -> bool:
+    """Called for every insert, so it decodes only the namespace. `reasoning` matches those where the client reasons."""
+    if not rules.moves:
+        return False
+    try:
+        names = {each.name: each.value for each in raw.elements(Request(message).raw) if each.kind == _STRING}
+    except (MalformedMessage, InvalidBSON):
+        return True  # The handler's path reports it.
+    namespace = f"{names.get(b'$db')}.{names.get(b'insert')}"
+    if not reasoning.match(namespace) or not (moves := rules.moves_for(namespace)):
+        return False
+    return (keys := cache.known(namespace, moves)) is None or bool(keys)
+
+
+async def answer_insert(cache: UniqueKeyCache, operation: Operation, request: Request, rules: Rules) -> Reply | None:
+    """None if the command can now be relayed as it came."""
+    collection = operation.command["insert"]
+    if not isinstance(collection, str) or not (keys := await cache.get(operation, rules, collection)):
+        return None
+    statement = WriteStatement("insert", f"{operation.database}.{collection}", 0, b"", {}, "")
+    steps = WriteSteps(operation, WriteCommand("insert", operation.command, (), (), [statement]), [], sharded=False)
+    holders, given = Holders(steps, statement, keys), documents_of(request, "documents")
+    try:
+        try:
+            documents, claims = await claims_of_documents(holders, given)
+            await holders.make_current(claims)
+        except WriteFailed as failure:
+            raise CommandError.from_reply(failure.error) from None
+    except CommandError as error:
+        await steps.relabel(error)
+        raise
+    if documents == given and "startTransaction" not in operation.command:
+        return None
+    # `steps` puts these on the first command of the transaction, whichever that is.
+    opening = ("startTransaction", "readConcern") if operation.in_transaction else ()
+    body = raw.enclose(*(bytes(each) for each in raw.elements(request.raw) if each.key not in ("documents", *opening)))
+    return raw.bytes_of(await steps.run(body, {"documents": documents}))
