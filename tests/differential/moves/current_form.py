@@ -1,9 +1,11 @@
-"""Moves, and the current form of a document under them, in plain Python."""
+"""Moves, and the form that they give a document in each version, in plain Python."""
 
 import copy
+import fnmatch
 import json
 import math
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
 
 from bson import Decimal128, Regex
 
@@ -11,6 +13,10 @@ from tests.differential.answers import canonical
 from tests.oracle.functions import bare_expression
 
 _MISSING = object()
+ELEMENT = ""
+"""The path of the element itself, under `each`."""
+ABSENT = object()
+"""`{$exists: false}` in a `when`."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,21 @@ class AtLeast:
 
 
 @dataclass(frozen=True)
+class Not:
+    """`$ne` in a `when`."""
+
+    value: object
+
+
+@dataclass(frozen=True)
+class Tested:
+    """A variable whose value must be below a number, or match a pattern."""
+
+    variable: Variable
+    test: int | str
+
+
+@dataclass(frozen=True)
 class Call:
     function: str
     arguments: tuple
@@ -36,23 +57,50 @@ class Call:
 @dataclass
 class Move:
     body: dict
-    """From a dotted path to a variable, a test or a constant."""
+    """From a dotted path to a variable, a test, a constant, or a list of these."""
     head: dict
-    """From a dotted path to a variable, a constant, a call, or a list or subdocument of these."""
+    """From a dotted path to a variable, a constant, a call, or a list or subdocument of these. None removes."""
     within: str = ""
     form: str = ""
     values: list = field(default_factory=list)
     """What its variables usually meet."""
     nested: bool = False
     """Written `{a: {b: 1}}`, not `{a.b: 1}`."""
+    when: dict = field(default_factory=dict)
+    """On the top of the document."""
+    when_inside: dict = field(default_factory=dict)
+    """On the subdocument that `within` reaches."""
+    each: str = ""
+    version: int = 2
+    back: tuple | None = None
+    """The body and the head of its `back` line."""
 
     def __str__(self):
-        context = f"within {self.within}: " if self.within else ""
-        if [*self.body.values()] == [*self.head.values()] == [Variable("?short")]:
-            return f"{context}{next(iter(self.body))} => {next(iter(self.head))}"
-        return f"{context}{self._side(self.body)} => {self._side(self.head)}"
+        clauses = [("when", self.when), ("within", self.within), ("when", self.when_inside), ("each", self.each)]
+        context = "".join(f"{word} {self._side(part) if word == 'when' else part}: " for word, part in clauses if part)
+        back = f"\n  back {self._side(self.back[0])} => {self._side(self.back[1])}" if self.back else ""
+        if self.back and self.each:
+            back = back.replace("back ", f"back each {self.each}: ", 1)
+        if [*self.body.values()] == [*(self.head or {}).values()] == [Variable("?short")]:
+            return f"{context}{next(iter(self.body))} => {next(iter(self.head))}{back}"
+        return f"{context}{self._side(self.body)} => {self._side(self.head)}{back}"
+
+    @property
+    def clauses(self):
+        used = {"within": self.within, "when": self.when or self.when_inside, "wildcard": "*" in self.within}
+        return [name for name, clause in used.items() if clause]
+
+    def way_back(self):
+        """None if it has nothing to undo. Without a `back` line, its sides change places."""
+        body, head = self.back or (self.head, self.body)
+        return replace(self, body=body, head=head, back=None) if body and head else None
 
     def _side(self, side):
+        if side is None or ELEMENT in side:
+            return _text([] if side is None else side[ELEMENT])
+        if any(isinstance(term, Tested) for term in side.values()):
+            pairs = (f"{path}: {_text(term.variable)}, " for path, term in side.items() if isinstance(term, Tested))
+            return "{" + "".join(pairs) + _text(side)[1:]
         if self.nested and len(side) == 1:
             ((path, term),) = side.items()
             keys = path.split(".")
@@ -60,7 +108,23 @@ class Move:
         return "{" + ", ".join(f"{path}: {_text(term)}" for path, term in side.items()) + "}"
 
 
+def text_of(moves):
+    """The lines of a file, with a `version` line wherever the version changes."""
+    versions = [2, *(move.version for move in moves)]
+    lines = (
+        f"version {move.version}\n" * (move.version != last) + str(move)
+        for last, move in zip(versions, moves, strict=False)
+    )
+    return "\n".join(lines)
+
+
 def _text(term):
+    if term is ABSENT:
+        return "{$exists: false}"
+    if isinstance(term, Not):
+        return f"{{$ne: {_text(term.value)}}}"
+    if isinstance(term, Tested):
+        return f"/{term.test}/" if isinstance(term.test, str) else f"{{$lt: {term.test}}}"
     if isinstance(term, Variable):
         return term.name
     if isinstance(term, AtLeast):
@@ -107,20 +171,60 @@ class Migration:
     def current(self, document):
         document, self.outcomes = copy.deepcopy(document), []
         for move in self._moves:
-            for node in subdocuments_at(document, move.within):
-                if outcome := self._apply(move, node):
-                    self.outcomes.append((move, outcome))
+            self.outcomes += ((move, outcome) for outcome in self._apply_everywhere(move, document))
         return document
 
-    def _apply(self, move, node):
-        bound = {}
-        for path, pattern in move.body.items():
-            value = _get(node, path)
-            if not _matches(pattern, value):
-                return None
-            bound[pattern] = value
+    def in_version(self, document, version):
+        """The form that a client of this version sees, whatever form the document is stored in."""
+        earlier = Migration([move for move in self._moves if move.version <= version], self._functions)
+        document = earlier.current(document)
+        self.outcomes = earlier.outcomes
+        for number, move in reversed(list(enumerate(self._moves))):
+            if move.version > version and (back := move.way_back()):
+                older = copy.deepcopy(document)
+                outcomes = self._apply_everywhere(back, older, undoes=move)
+                # The moves before it must not read the old value as a still older one.
+                if any(self._changes(one, older) and not self._changes(one, document) for one in self._moves[:number]):
+                    outcomes, older = ["failed"], document
+                self.outcomes += ((back, outcome) for outcome in outcomes)
+                document = older
+        return document
+
+    def _changes(self, move, document):
+        return canonical(Migration([move], self._functions).current(document)) != canonical(document)
+
+    def _apply_everywhere(self, move, document, undoes=None):
+        outcomes, top = [], _bind(move.when, document)
+        for node in subdocuments_at(document, move.within) if top is not None else ():
+            if (inside := _bind(move.when_inside, node)) is None:
+                continue
+            bound = copy.deepcopy(top | inside)
+            if not move.each:
+                outcomes.append(self._apply(move, node, bound, undoes))
+                continue
+            above, _, key = move.each.rpartition(".")
+            for parent in subdocuments_at(node, above):
+                for name in _keys_like(parent, key, document):
+                    if isinstance(parent[name], list):
+                        results = [self._apply_to_element(move, each, bound, undoes) for each in parent[name]]
+                        parent[name] = [each for each, _ in results if each is not _MISSING]
+                        outcomes += (outcome for _, outcome in results)
+        return list(filter(None, outcomes))
+
+    def _apply_to_element(self, move, element, bound, undoes):
+        """The element, and the outcome."""
+        holder = {"it": element}
+        if move.head is None:
+            matches = _bind(_held(move).body, holder) is not None and (move.body or isinstance(element, dict))
+            return (_MISSING, "fired") if matches else (element, None)
+        outcome = self._apply(_held(move), holder, bound, undoes and _held(undoes))
+        return holder.get("it", {}), outcome
+
+    def _apply(self, move, node, given, undoes=None):
+        if (own := _bind(move.body, node)) is None:
+            return None
         try:
-            new = {path: self._value(term, bound) for path, term in move.head.items()}
+            new = {path: self._value(term, given | own) for path, term in move.head.items()}
         except _Failed:
             return "failed"
         changed = copy.deepcopy(node)
@@ -129,9 +233,21 @@ class Migration:
         for path, value in new.items():
             if not _put(changed, path.split("."), copy.deepcopy(value), is_default=not move.body):
                 return "blocked" if move.body else None
+        tested = [path for path, pattern in move.body.items() if isinstance(pattern, Tested) and path in move.head]
+        if tested and all(_matches(move.body[path], _get(changed, path), {}) for path in tested):
+            return "failed"
+        if undoes and not self._gives_again(undoes, changed, given, node, move):
+            return "failed"
         node.clear()
         node.update(changed)
         return "fired"
+
+    def _gives_again(self, move, older, given, node, back):
+        again = copy.deepcopy(older)
+        self._apply(move, again, given)
+        # A new null gives way to what is there, so nothing is lost by it.
+        values = ((_get(node, path), _get(again, path)) for path in {*back.body, *move.head})
+        return all(_equal(old, new) or (old is None and not move.back) for old, new in values)
 
     def _value(self, term, bound):
         if isinstance(term, Variable):
@@ -148,12 +264,31 @@ class Migration:
         return value
 
 
+def _held(move):
+    """A move with `each`, as a move on `{it: element}`."""
+    body, head = (
+        {f"it.{path}".rstrip("."): term for path, term in (side or {}).items()} for side in (move.body, move.head)
+    )
+    return replace(move, body=body, head=head)
+
+
+def _keys_like(node, pattern, document):
+    return [key for key in node if fnmatch.fnmatchcase(key, pattern) and (key != "_id" or node is not document)]
+
+
 def subdocuments_at(document, path):
     nodes = [document]
-    for key in path.split(".") if path else ():
-        members = [node[key] if isinstance(node[key], list) else [node[key]] for node in nodes if key in node]
-        nodes = [member for each in members for member in each if isinstance(member, dict)]
+    for pattern in path.split(".") if path else ():
+        values = [node[key] for node in nodes for key in _keys_like(node, pattern, document)]
+        members = [member for value in values for member in (value if isinstance(value, list) else [value])]
+        nodes = [member for member in members if isinstance(member, dict)]
     return nodes
+
+
+def _bind(patterns, node):
+    """The values of the variables, or None if a pattern does not match."""
+    bound = {}
+    return bound if all(_matches(pattern, _get(node, path), bound) for path, pattern in patterns.items()) else None
 
 
 def _get(node, path):
@@ -162,14 +297,25 @@ def _get(node, path):
     return node
 
 
-def _matches(pattern, value):
-    if value is _MISSING:
-        return False
+def _matches(pattern, value, bound):
+    if isinstance(pattern, Not):
+        return not _equal(pattern.value, value)
+    if value is _MISSING or pattern is ABSENT:
+        return value is _MISSING and pattern is ABSENT
+    if isinstance(pattern, list):
+        fits = isinstance(value, list) and len(value) == len(pattern)
+        return fits and all(_matches(*pair, bound) for pair in zip(pattern, value, strict=True))
+    if isinstance(pattern, Tested):
+        bound[pattern.variable], number = value, _number(value)
+        if isinstance(pattern.test, str):
+            return isinstance(value, str) and re.search(pattern.test, value) is not None
+        return number is not None and not math.isnan(number) and number < pattern.test
     if isinstance(pattern, AtLeast):
         number = _number(value)
         return number is not None and not math.isnan(number) and number >= pattern.bound
     if not isinstance(pattern, Variable):
         return _equal(pattern, value)
+    bound[pattern] = value
     return not pattern.name.startswith("$") or not (value is None or isinstance(value, dict | list))
 
 

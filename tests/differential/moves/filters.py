@@ -18,6 +18,8 @@ LET = {"one": 1, "word": "a"}
 
 def _collect(found, prefix, node):
     for key, value in node.items():
+        if "." in key or key.startswith("$"):  # A key of a map, which no path can name.
+            continue
         found[prefix + key].append(value)
         for member in value if isinstance(value, list) else [value]:
             if isinstance(member, dict):

@@ -4,11 +4,12 @@ import itertools
 
 from bson import Regex
 
-from tests.differential.moves import values
-from tests.differential.moves.current_form import AtLeast, Call, Migration, Move, Variable
+from tests.differential.moves import forms, values
+from tests.differential.moves.current_form import ABSENT, ELEMENT, AtLeast, Call, Migration, Move, Not, Tested, Variable
+from tests.differential.moves.forms import ANY, SHORT, WHOLE, X, Y
 from tests.differential.moves.values import any_value, pick
 
-X, Y, WHOLE, SHORT, ANY = map(Variable, ["$x", "$y", "?x", "?short", "_"])
+_MAP_KEYS = ["u", "u", "u7", "7", "u.v", "$u"]
 _PARENTS = ["p", "p", "q", "p.r"]
 """Shared between histories, so that one move empties or blocks what another needs."""
 
@@ -44,7 +45,7 @@ _RENAMES = ["rename"] * 6 + ["second source"] * 3
 _STEPS = _RENAMES + ["convert"] * 3 + ["convert in place"] * 2
 _STEPS += ["map", "map in place", "merge", "split", "wrap", "wrap in place", "nest in place", "hoist in place"]
 _STEPS += ["scalars only", "guarded", "tested", "enclose", "default", "drop"]
-FORMS = sorted({*_STEPS, "within"})
+FORMS = sorted({*_STEPS, *forms.LAST_STEPS, "within", "when", "wildcard"})
 
 
 class Schema:
@@ -76,7 +77,12 @@ class Schema:
         return self._places("head")
 
     def _places(self, side):
-        return sorted({f"{move.within}.{path}".lstrip(".") for move in self.moves for path in getattr(move, side)})
+        paths = (
+            (move.within, move.each, path)
+            for move in self.moves
+            for path in getattr(move, side) or [""] * bool(move.each)
+        )
+        return sorted({".".join(filter(None, keys)).replace("u*", "u").replace("*", "u") for keys in paths})
 
     def _place(self):
         key = next(self._keys)
@@ -88,14 +94,24 @@ class Schema:
             old, new = self._place(), self._place()
             renamed = Move({old: SHORT}, {new: SHORT}, within, "rename", values.LISTS_OF_SUBDOCUMENTS)
             order = random.choice(["before", "before", "after", "never"])
-            inner = self._history(f"{within}.{old if order == 'after' else new}".lstrip("."))
+            wildcard = random.choice(["", "", "", ".*", ".u*"]) if "*" not in within and self._steps is _STEPS else ""
+            inner = self._history(f"{within}.{old if order == 'after' else new}{wildcard}".lstrip("."))
             return {"before": [renamed, *inner], "after": [*inner, renamed], "never": inner}[order]
         moves, place, family = [], self._place(), random.choice(values.FAMILIES)
-        for form in random.choices(self._steps, k=random.choice([1, 1, 2, 2, 3])):
+        is_varied = self._steps is _STEPS
+        last = random.choice(forms.LAST_STEPS) if is_varied and random.random() < 0.4 else None
+        for form in random.choices(self._steps, k=random.choice([0, 0, 1] if last else [1, 1, 2, 2, 3])):
             body, head, family, place = self._step(form, place, family)
             moves.append(Move(body, head, within, form, family, nested=random.random() < 0.2))
             if form in ("default", "drop") or form.endswith("in place"):
                 break
+        else:
+            moves += forms.last_step(random, last, within, place, self._place(), family, _IDEMPOTENT) if last else []
+        for move in moves if is_varied else ():
+            if move.form != "numbered apart" and not move.when and random.random() < 0.12:
+                move.when = forms.condition(random)
+            if within and not move.when_inside and move.form != "numbered apart" and random.random() < 0.12:
+                move.when_inside = forms.inner_condition(random)
         return moves
 
     def _step(self, form, place, family):
@@ -151,7 +167,16 @@ class Schema:
             ({old: X}, {new: X}), ({old: X}, {new: random.choice(_CONVERSIONS)[0]}), ({old: X}, {new: [X]}),
             ({old: 1}, {new: 2}), ({}, {new: 1}), ({old: ANY}, {}),
         ])  # fmt: skip
-        return Move(body, head, random.choice(["", "", "", "a", "b"]), "wild", values.NUMBERS)
+        move = Move(body, head, random.choice(["", "", "", "", "a", "b", "a.*", "*"]), "wild", values.NUMBERS)
+        if random.random() < 0.2:
+            move.each, move.body = old, random.choice([{ELEMENT: X}, {ELEMENT: [X]}, {ELEMENT: WHOLE}, {"a": X}])
+            bound = WHOLE if WHOLE in move.body.values() else X
+            move.head = random.choice([{ELEMENT: bound}, {ELEMENT: [bound]}, {new: bound}, {ELEMENT: 1}, None])
+        elif random.random() < 0.1:
+            move.body, move.head = {old: random.choice([[], [1]])}, {new: random.choice([[], {}, 1])}
+        if random.random() < 0.3:
+            move.when = {random.choice("abc"): random.choice([1, 2, ANY, ABSENT, [], Not(1)])}
+        return move
 
     def document(self, number):
         random = self._random
@@ -174,6 +199,10 @@ class Schema:
         random = self._random
         if within:
             first, *rest = within
+            if "*" in first:
+                for key in random.sample(_MAP_KEYS if "_id" not in node else "abc", 2):
+                    self._plant(node, [key, *rest], move, untidy)
+                return
             if first not in node:
                 is_list = random.random() < (0.1 if first in "pqr" else 0.7)
                 node[first] = [{"y": random.choice("ab")} for _ in range(random.randint(0, 3))] if is_list else {}
@@ -183,9 +212,21 @@ class Schema:
                 if isinstance(member, dict) and random.random() < 0.9:
                     self._plant(member, rest, move, untidy)
             return
+        if move.each:
+            elements = [self._spoiled(pick(random, move.values)) for _ in range(random.choice([0, 1, 2, 3, 3]))]
+            self._set(node, move.each, self._spoiled(elements))
+            return
         value = pick(random, move.values)
-        for path, pattern in move.body.items():
-            usual = value if isinstance(pattern, Variable | AtLeast) or random.random() < 0.3 else pattern
+        # A `when` on the move's own keys is met as its body is.
+        own = move.when_inside if move.within else move.when
+        tested = {path: pattern for path, pattern in own.items() if path not in ("_id", "k", "n", "tags", "tags.x")}
+        for path, pattern in (tested | move.body).items():
+            if pattern is ABSENT or isinstance(pattern, Not):
+                continue
+            is_constant = not isinstance(pattern, Variable | AtLeast | Tested) and (
+                not isinstance(pattern, list) or not pattern
+            )
+            usual = pattern if is_constant and random.random() >= 0.3 else value
             self._set(node, path, self._spoiled(usual))
             value = value if len(move.body) == 1 else pick(random, move.values)
         if untidy or (not move.body and random.random() < 0.5):

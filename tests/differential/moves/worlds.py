@@ -205,7 +205,9 @@ class World:
             current, outcomes = self._migration.current(document), self._migration.outcomes
             if canonical(self._migration.current(current)) == canonical(current):
                 tally.features.update({move.form if outcome == "fired" else outcome for move, outcome in outcomes})
-                tally.features.update({"within" for move, outcome in outcomes if move.within and outcome == "fired"})
+                tally.features.update(
+                    {name for move, outcome in outcomes if outcome == "fired" for name in move.clauses}
+                )
                 return document
             if all(outcome != "blocked" for _, outcome in outcomes):
                 self._case.main = [document]

@@ -1,0 +1,83 @@
+"""Random moves against the plain-Python oracle, with no proxy: the stages, the guards, the filters and the places.
+
+`MOVES_SEEDS=0:5000 pytest tests/rewriting/moves/test_random_moves.py` makes a long run.
+"""
+
+import os
+from collections import Counter
+from random import Random
+
+import pytest
+
+from rewriting import RuleError, parse_rules
+from rewriting.moves.candidates import Candidates
+from rewriting.moves.conditions import NEVER
+from tests.differential.answers import canonical
+from tests.differential.moves.current_form import Functions, Migration, text_of
+from tests.differential.moves.filters import LET, Vocabulary
+from tests.differential.moves.schemas import FORMS, Schema
+
+SEEDS = range(*map(int, os.environ.get("MOVES_SEEDS", "0:150").split(":")))
+
+
+@pytest.fixture
+def functions(collection):
+    collection.database.one.insert_one({})
+    # MongoDB's error for a bad date may quote half a character.
+    options = collection.codec_options.with_options(unicode_decode_error_handler="replace")
+    return Functions(collection.database.with_options(codec_options=options).one)
+
+
+def ids(collection, filter, stages=()):
+    command = {"aggregate": collection.name, "cursor": {}, "let": LET}
+    reply = collection.database.command(command | {"pipeline": [*stages, {"$match": filter}]}, check=False)
+    return {each["_id"] for each in reply["cursor"]["firstBatch"]} if reply["ok"] else None
+
+
+def check_against(collection, moves, stored, expected, random, places):
+    """All that a `MoveSet` says of the stored documents must agree with their expected forms."""
+    collection.delete_many({})
+    collection.insert_many(stored)
+    for document, found, wanted in zip(stored, collection.aggregate(moves.stages), expected, strict=True):
+        assert canonical(found) == canonical(wanted), document
+    old = {one["_id"] for one, other in zip(stored, expected, strict=True) if canonical(one) != canonical(other)}
+    assert old <= ids(collection, moves.not_current)
+    assert old.isdisjoint(ids(collection, moves.plainly_current) | ids(collection, moves.surely_current))
+    twin = collection.database.twin
+    twin.delete_many({})
+    twin.insert_many(expected)
+    words = Vocabulary(random, expected, stored, places)
+    for _ in range(12):
+        filter = words.filter(depth=0)
+        candidates = Candidates().of_filter(filter, moves.moves)
+        if matching := ids(twin, filter):
+            assert candidates is not NEVER and matching <= ids(collection, candidates), (filter, candidates)
+    return old
+
+
+def test_the_newest_form(collection, functions):
+    fired = Counter()
+    for seed in SEEDS:
+        random = Random(seed)
+        schema = Schema(random, functions)
+        migration, text = Migration(schema.moves, functions), text_of(schema.moves)
+        try:
+            moves = parse_rules(text).moves_for("d.c")
+        except RuleError:
+            continue
+        try:
+            stored, expected, held_back = [schema.document(number) for number in range(14)], [], set()
+            for document in stored:
+                expected.append(migration.current(document))
+                outcomes = migration.outcomes
+                fired.update(name for move, how in outcomes if how == "fired" for name in (move.form, *move.clauses))
+                if any(how == "blocked" for _, how in outcomes):
+                    held_back.add(document["_id"])
+                else:
+                    assert canonical(migration.current(expected[-1])) == canonical(expected[-1]), document
+            old = check_against(collection, moves, stored, expected, random, schema.old_places + schema.new_places)
+            assert ids(collection, moves.not_current) - held_back <= old
+        except AssertionError as error:
+            error.add_note(f"seed {seed}:\n{text}")
+            raise
+    assert set(FORMS) <= set(fired)
