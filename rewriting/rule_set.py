@@ -14,7 +14,7 @@ from rewriting.language.scopes import ByHeading
 from rewriting.language.syntax import RelationMapping, Rule, Statement, in_scope
 from rewriting.moves.move_set import NO_MOVES, MoveSet
 from rewriting.moves.settling import with_retest
-from rewriting.moves.versions.ways_back import OlderVersion, require_in_order
+from rewriting.moves.versions.ways_back import OlderVersion, WayBack, require_in_order, ways_back
 from rewriting.rewriter import Rewriter
 
 
@@ -71,6 +71,14 @@ class Rules:
         older = copy.copy(self)
         older.version, (older.moves, older._move_sets) = version, self._by_version[version]
         return older
+
+    def ways_back(self) -> dict[Move, WayBack]:
+        """For each move as it is written. One that has no way back in any one of its collections gets the problem."""
+        written, move_sets = self._by_version[self.newest_version]
+        found: dict[Move, WayBack] = {}
+        for moves in dict.fromkeys(map(move_sets.of, move_sets.examples())):
+            found |= {move: way for move, way in ways_back(moves).items() if not isinstance(found.get(move), Problem)}
+        return {move: found[move] for move in written if move in found}
 
     def moving_only(self, names: re.Pattern[str]) -> Rules:
         """The same rules, but no other collection has moves."""

@@ -10,17 +10,22 @@ import typer
 from proxy.authoring.checking.recursion import keys_needing_summary, scan_warning
 from proxy.authoring.checking.renames import likely_renames
 from proxy.authoring.checking.report import CheckReport, check_files, kind_of
-from proxy.authoring.findings import effect_as_data, left_alone, show_findings
+from proxy.authoring.checking.versions import way_back_text
+from proxy.authoring.findings import effect_as_data, finding_as_data, left_alone, show_findings
 from proxy.authoring.stored import open_data
 from proxy.base.settings import load_settings
 from proxy.migrating.survey import MoveEffect
 from proxy.terminal.arguments import OntologyOption
 from proxy.terminal.options import ConfigOption, JsonOption, RulesOption, StateDirOption, option
 from proxy.terminal.output import Part, counted, flattened, line_of, print_json, say, table
+from proxy.terminal.write_shell import shortened
 from rewriting.base.errors import Problem
 from rewriting.language.move_syntax import Move
+from rewriting.moves.versions.round_trips import CHANGED, STAYS
 
 _MOST_SUGGESTIONS = 10
+_LONGEST_VALUE = 40
+_FATES = {CHANGED: "comes back changed", STAYS: "cannot go back"}
 
 
 def check(
@@ -87,6 +92,20 @@ def _as_data(report: CheckReport) -> dict[str, Any]:
             }
             for each in report.statements
         ],
+        "newestVersion": report.rules.newest_version,
+        "waysBack": [
+            {
+                "file": move.position.source,
+                "line": move.position.line,
+                "version": move.version,
+                "wayBack": way_back_text(way),
+                **{
+                    what: finding_as_data(lost.documents) | {"values": lost.values}
+                    for what, lost in report.lost.get(move, {}).items()
+                },
+            }
+            for move, way in report.rules.ways_back().items()
+        ],
         "suggestedMoves": [
             {"file": rule.position.source, "line": rule.position.line, "move": move}
             for rule, move in likely_renames(report.rules)
@@ -113,6 +132,7 @@ def _show(report: CheckReport) -> None:
         return
     _show_rules(report)
     show_findings("Left alone", left_alone(report.effects))
+    _show_ways_back(report)
     if renames := list(likely_renames(report.rules)):
         say('-> means "also". If older documents have the first key instead of the second, and an application should')
         say("see and update them as if they had been migrated, write a move:")
@@ -144,6 +164,33 @@ def _show_rules(report: CheckReport) -> None:
         ]
         table(rows, right=[0])
         say()
+
+
+def _show_ways_back(report: CheckReport) -> None:
+    if ways := report.rules.ways_back():
+        say(("Ways back", "bold"))
+        table(
+            [(line_of(move.position), "dim"), f"to version {move.version - 1}", flattened(way_back_text(way))]
+            for move, way in ways.items()
+        )
+        say()
+    rows: list[list[Part]] = [
+        [
+            f"{lost.documents.count:,}",
+            f"{line_of(move.position)} {_FATES[what]}",
+            ("; ".join(dict.fromkeys(_listed(values) for values in lost.values)), "cyan"),
+        ]
+        for move in ways
+        for what, lost in report.lost.get(move, {}).items()
+    ]
+    if rows:
+        say(("Values that do not survive the round trip", "bold"))
+        table(rows, right=[0])
+        say()
+
+
+def _listed(values: list[Any]) -> str:
+    return ", ".join(shortened(value, _LONGEST_VALUE) for value in values[:3]) + ", ..." * (len(values) > 3)
 
 
 def _effect(effect: MoveEffect | None) -> str:

@@ -33,7 +33,7 @@ def false_wildcards(statement: Statement | Move) -> Iterator[Problem]:
             message = f"{token[0]} here is the key {quoted(key)} itself, and matches no other"
             hint = f"write {'*' if key == '_' else key} without quotes for any {'path' if key == '**' else 'key'}"
             if isinstance(statement, Move):
-                hint = "a move names each key"
+                hint = "a move names each key, except for a * without quotes after `within` or `each`"
             yield Problem(position_at(token.start(), statement), message, hint)
 
 

@@ -4,8 +4,9 @@ import asyncio
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from proxy.authoring.census import Census
+from proxy.authoring.census import Census, Tally
 from proxy.authoring.checking.keys import is_slip_for, position_of
+from proxy.authoring.checking.versions import RoundTrips, try_ways_back
 from proxy.authoring.stored import StoredData, name_of
 from proxy.indexes import audit
 from proxy.indexes.upkeep import IndexedCollection
@@ -17,8 +18,11 @@ from proxy.terminal.progress import progress_bar
 from proxy.terminal.write_shell import quoted, rule_path
 from rewriting import RuleError, Rules
 from rewriting.base.errors import Problem
-from rewriting.language.move_syntax import Move
+from rewriting.language.move_syntax import ArrayTerm, Move, Path, is_wildcard, named_part
+from rewriting.logic import kinds
+from rewriting.moves.effects import changed_kinds
 from rewriting.moves.move_set import MoveSet
+from rewriting.moves.versions.ways_back import ways_back
 
 
 @dataclass(slots=True)
@@ -27,6 +31,7 @@ class TriedMoves:
     """Over all the collections that each applies to."""
     errors: list[Problem] = field(default_factory=list)
     warnings: list[Problem] = field(default_factory=list)
+    lost: RoundTrips = field(default_factory=dict)
 
 
 def try_moves(rules: Rules, data: StoredData) -> TriedMoves:
@@ -36,6 +41,7 @@ def try_moves(rules: Rules, data: StoredData) -> TriedMoves:
     stored_at = {name: moves for name in data.namespaces() if (moves := rules.moves_for(name))}
     for namespace, moves in stored_at.items():
         survey.expect(moves)
+        ways = ways_back(moves)
         for collection in map(durably, data.collections(name_of(namespace, data.settings))):
             try:
                 refuse_shard_key(collection, moves)
@@ -47,6 +53,7 @@ def try_moves(rules: Rules, data: StoredData) -> TriedMoves:
             with progress_bar(f"trying the moves on {collection.full_name}", size) as advance:
                 for ids in id_batches(collection, Pace(batch=5_000, advance=advance)):
                     survey.add(collection, moves, ids)
+                    try_ways_back(collection, ways, ids, tried.lost)
     if not tried.errors:
         tried.warnings += _slips(survey.effects, stored_at, data)
     return tried
@@ -54,20 +61,23 @@ def try_moves(rules: Rules, data: StoredData) -> TriedMoves:
 
 def _slips(effects: dict[Move, MoveEffect], stored_at: dict[str, MoveSet], data: StoredData) -> Iterator[Problem]:
     """Moves whose bodies never match, and heads that look like a slip for a stored key."""
-    named = {key for move in effects for path in move.paths for key in path}
+    named = {key for move in effects for path in (*move.patterns, *map(move.path_of, move.when)) for key in path}
     stored: dict[str, list[tuple[str | None, ...]]] = {}
     for namespace in stored_at:
         census = Census(named.__contains__)
         for documents in data.batches(name_of(namespace, data.settings)):
             census.add(documents)
-        stored[namespace] = [path for path, _ in census.root.walk()]
+        tallies = dict(census.root.walk())
+        stored[namespace] = list(tallies)
+        yield from _unmoved_arrays(namespace, stored_at[namespace], tallies)
     for move, effect in effects.items():
         own = [namespace for namespace, moves in stored_at.items() if move in moves.moves]
         paths = [path for namespace in own for path in stored[namespace]]
         keys = {path[-1] for path in paths if path[-1] is not None}
         where = own[0] if len(own) == 1 else f"any of {len(own)} collections"
         heads = {key for other in effects if other is not move for path, _ in other.head for key in path}
-        read = [*move.within, *(key for taken in move.body for key in taken.path)]
+        needed = (key for condition in move.conditions if not condition.negated for key in condition.taken.path)
+        read = [key for key in (*move.within, *needed) if not is_wildcard(key) and key != "_id"]
         if absent := next((key for key in read if key not in keys | heads), None):
             hint = did_you_mean(absent, keys - named) or "if the documents are migrated, the move can go"
             message = f"this move never fires in {where}: no document has the key {quoted(absent)}"
@@ -82,8 +92,32 @@ def _slips(effects: dict[Move, MoveEffect], stored_at: dict[str, MoveSet], data:
                 yield Problem(position_of(key, move), message, f"did you mean {quoted(meant)}?")
 
 
+def _unmoved_arrays(namespace: str, moves: MoveSet, tallies: dict[tuple[str | None, ...], Tally]) -> Iterator[Problem]:
+    """`{crew: $u} => {crew: toObjectId($u)}` leaves an array of ids as it is, and nothing else reports that."""
+    converted = {move.within for move in moves.moves if move.each}
+    for move in moves.moves:
+        if move.each or len(move.body) != 1 or len(move.head) != 1 or move.body[0].kinds & kinds.ARRAY:
+            continue
+        (taken,), ((target, term),) = move.body, move.head
+        path = move.within + taken.path
+        if isinstance(term, ArrayTerm) or not converted.isdisjoint([path, move.within + target]):
+            continue
+        found = (tallies.get(place) for place in _places(path, moves))
+        if any(each and each.in_array and each.kinds & changed_kinds(move, taken) for each in found):
+            key = rule_path(taken.path)
+            message = f"{key} holds arrays in {namespace}, and this move leaves an array as it is"
+            yield Problem(
+                position_of(path[-1], move), message, f"to change their elements, add a move `each {key}: ...`"
+            )
+
+
+def _places(path: Path, moves: MoveSet) -> list[Path]:
+    return [tuple(place.split(".")) for place in moves.places_of(".".join(path))] if named_part(path) == path else []
+
+
 def _misplaced(move: Move, stored: list[tuple[str | None, ...]]) -> tuple[str, ...] | None:
     """A path of the body whose last key is stored, but only elsewhere."""
     others = [path for path in stored if path not in move.paths]
-    absent = (path for taken in move.body if (path := move.within + taken.path) not in stored)
+    paths = (move.within + taken.path for taken in move.body)
+    absent = (path for path in paths if path not in stored and named_part(path) == path)
     return next((path for path in absent if any(each[-1] == path[-1] for each in others)), None)

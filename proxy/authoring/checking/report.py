@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING
 from proxy.authoring.checking.idle_rules import idle_rules
 from proxy.authoring.checking.keys import false_wildcards
 from proxy.authoring.checking.moves import try_moves
+from proxy.authoring.checking.pitfalls import pitfalls
+from proxy.authoring.checking.versions import RoundTrips, missing_ways_back
 from proxy.authoring.stored import StoredData
 from proxy.base.errors import UserError
 from proxy.base.settings import Settings
@@ -34,6 +36,7 @@ class CheckReport:
     errors: list[Problem | str] = field(default_factory=list)
     warnings: list[Problem] = field(default_factory=list)
     effects: dict[Move, MoveEffect] = field(default_factory=dict)
+    lost: RoundTrips = field(default_factory=dict)
     saw_data: bool = False
     joins: "OntologyCheck | None" = None
 
@@ -50,10 +53,10 @@ class CheckReport:
         """Adds what the stored documents show."""
         tried = try_moves(self.rules, data)
         self.errors += tried.errors
-        self.effects, self.saw_data = tried.effects, True
+        self.effects, self.lost, self.saw_data = tried.effects, tried.lost, True
         if not self.errors:
             found = [*idle_rules(self.rules, data), *tried.warnings]
-            self.warnings = _merged(self.warnings, found, self.statements)
+            self.warnings = _merged(self.doubtful_keys, found, self.statements) + self.doubtful_moves
             self.warnings.sort(key=lambda each: (each.position.source, each.position.line))
 
     def check_constraints(self, opened: Settings | None) -> None:
@@ -62,6 +65,14 @@ class CheckReport:
             if not self.errors:
                 self.joins.find_violations(opened)
             self.warnings += self.joins.warnings
+
+    @property
+    def doubtful_keys(self) -> list[Problem]:
+        return [problem for each in self.statements for problem in false_wildcards(each)]
+
+    @property
+    def doubtful_moves(self) -> list[Problem]:
+        return [*(problem for move in self.rules.moves for problem in pitfalls(move)), *missing_ways_back(self.rules)]
 
     @property
     def statements(self) -> list[Statement | Move]:
@@ -81,7 +92,7 @@ def check_files(settings: Settings) -> CheckReport:
                 parts.append(parse_rules(read_text(file), str(file)))
     with report.collecting_errors():
         report.rules = Rules.combine(parts)
-    report.warnings = [problem for each in report.statements for problem in false_wildcards(each)]
+    report.warnings = report.doubtful_keys + report.doubtful_moves
     if ontologies or settings.ontology or report.rules.mappings:
         _read_ontologies(report, ontologies, settings)
     return report

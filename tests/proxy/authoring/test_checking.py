@@ -101,3 +101,54 @@ def test_the_cure_that_the_scan_warning_names_works():
     rule = "{customer.email: $e} -> {email: $e}"
     assert "scans the collection" in (warning := scan_warning(parse_rules(rule))) and "`within $$ROOT:`" in warning
     assert scan_warning(parse_rules(f"within $$ROOT: {rule}")) is None
+
+
+@pytest.mark.parametrize(
+    ("move", "words"),
+    [
+        ("{} => {a: 1, b: 2}", "another value for a gets no b"),
+        ("{} => {s.a: 1, s.b: 2}", "when {s: {$exists: false}}"),
+        ("when {s: {$exists: false}}: {} => {s.a: 1, s.b: 2}", None),
+        ("{on: $x} => {on: toBool($x)}", 'even "false"'),
+        ('{on: $x, on: {$type: "number"}} => {on: toBool($x)}', None),
+        ('{type: "x", n: $n} => {m: $n}', "deletes type"),
+        ('{type: "x", n: $n} => {kind: "y", m: $n}', None),
+        ('when {type: "x"}: n => m', None),
+        ("version 3\n{n: $n} => {m: toInt($n)}", "has no way back"),
+        ("{n: $n} => {m: toInt($n)}", None),
+    ],
+)
+def test_a_move_that_probably_means_something_else_is_pointed_out(check, move, words):
+    assert [words in str(each) for each in check(move).warnings] == [True] * bool(words)
+
+
+def test_a_filled_key_is_no_conflict_for_a_move_that_takes_nothing(check, data, database):
+    database.posts.insert_many([{"by": "x", "last": 2, "k": 1, "on": False, "n": 3}, {"by": "1", "k": 1}])
+    moves = ["{by: ?u} => {by: ?u, last: ?u}", "{k: 1} => {k: 1, on: true}", "when {by: $u}: {} => {n: toInt($u)}"]
+    report = check("\n".join([f"[{database.name}.posts]", *moves]), data)
+    assert [(each.fires, each.conflicts.count, each.failures.count) for each in report.effects.values()] == [
+        (1, 0, 0)
+    ] * 3
+
+
+def test_each_is_suggested_for_arrays_that_a_conversion_misses(check, data, database):
+    database.ships.insert_many([{"team": ["1", "2"], "runs": {"a": {"code": 1}}}, {"team": "3"}])
+    text = f"[{database.name}.ships]\nwithin runs.*: code => key\nteam => crew\n{{crew: $u}} => {{crew: toInt($u)}}"
+    (warning,) = check(text, data).warnings
+    assert (warning.position.line, "`each crew: ...`" in warning.hint) == (4, True)
+    assert check(text + "\neach crew: $u => toInt($u)", data).warnings == []
+
+
+def test_values_that_do_not_survive_the_round_trip_are_listed(check, data, database):
+    people = [{"first": "A", "last": "B"}, {"first": "A B", "last": "C"}, {"name": "D"}, {"tags": [1, 2]}, {"tag": 1}]
+    database.people.insert_many(people)
+    text = f"""[{database.name}.people]
+        {{tag: $t}} => {{tags: [$t]}}
+        {{first: $f, last: $l}} => {{name: concat($f, " ", $l)}}
+          back {{name: $n}} => {{first: split($n, " ", 0), last: split($n, " ", -1)}}"""
+    lost = {
+        (move.position.line, what): each.values
+        for move, fates in check(text, data).lost.items()
+        for what, each in fates.items()
+    }
+    assert lost == {(2, "stays"): [[[1, 2]]], (3, "changed"): [["A B", "C"]], (3, "stays"): [["A B C"], ["D"]]}
