@@ -35,7 +35,7 @@ def kinds_set(move: Move, term: HeadTerm) -> int:
     return functions.kinds_given(term)
 
 
-def is_kept(move: Move, path: Path, term: HeadTerm) -> bool:
+def is_kept(move: Move, path: Path, term: HeadTerm | None) -> bool:
     """Whether the head only puts back what the body took."""
     taken = next((each for each in move.body if each.path == path), None)
     if taken is None:

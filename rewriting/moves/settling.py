@@ -13,7 +13,15 @@ from rewriting.language.read_move import untouched_conditions
 from rewriting.language.syntax import Call
 from rewriting.logic import kinds
 from rewriting.logic.goals import Literal
-from rewriting.moves.effects import changed_kinds, could_be, could_pass, has_subdocuments, variables_in, written
+from rewriting.moves.effects import (
+    changed_kinds,
+    could_be,
+    could_pass,
+    has_subdocuments,
+    is_kept,
+    variables_in,
+    written,
+)
 from rewriting.moves.forms import each, retest, when
 
 
@@ -79,6 +87,18 @@ def feeds(later: Move, earlier: Move) -> bool:
         _could_meet(later, earlier, one) and not when.has_copied(later, earlier, one) for one in earlier.conditions
     )
     return (needs_filling or any(meets)) and not _excludes(later, earlier)
+
+
+def ends_conflict(later: Move, earlier: Move) -> bool:
+    """Whether `later` may take away the value that kept `earlier` from firing."""
+    own = [taken.path for taken in earlier.body]
+    targets = [earlier.within + path for path, _ in earlier.head if not any(starts_with(path, one) for one in own)]
+    head = dict(later.head)
+    freed = [later.within + one.path for one in later.body if not is_kept(later, one.path, head.get(one.path))]
+    is_freed = any(
+        starts_with(target, path) and len(path) > len(earlier.within) for target in targets for path in freed
+    )
+    return is_freed and not _excludes(later, earlier)
 
 
 def _could_meet(later: Move, earlier: Move, condition: Condition) -> bool:

@@ -140,6 +140,54 @@ FORMS = {
         lambda keys: _rekeyed(keys["KEY"], "product", "sku"),
         in_place=True,
     ),
+    "when": Form(MOVABLE, 'when {kind: "item"}: KEY_old => KEY', lambda v, _: {"KEY_old": v}, _only),
+    "default under when": Form(
+        ("tenant", "rank", "n"),
+        'when {kind: "item", KEY: {$exists: false}}: {} => {KEY: 0}',
+        lambda v, _: {"KEY": v} if v else {},
+        lambda _: 0,
+    ),
+    "each converts": Form(
+        ("tags",),
+        "each KEY: $v => toLower($v)",
+        lambda v, _: {"KEY": [tag.upper() for tag in v]},
+        lambda keys: [tag.lower() for tag in keys["KEY"]],
+        in_place=True,
+    ),
+    "each removes": Form(
+        ("tags", "lines"),
+        "each KEY: {gone: true} => []",
+        lambda v, _: {"KEY": [{"gone": True, "sku": "s0"}, *v]},
+        lambda keys: [each for each in keys["KEY"] if isinstance(each, str) or "gone" not in each],
+        in_place=True,
+    ),
+    "each tuple": Form(
+        ("lines",),
+        "each KEY: [$s, $q] => {sku: $s, qty: $q}",
+        lambda v, _: {"KEY": [[line["sku"], line["qty"]] for line in v]},
+        lambda keys: [each if isinstance(each, dict) else {"sku": each[0], "qty": each[1]} for each in keys["KEY"]],
+        in_place=True,
+    ),
+    "wildcard": Form(
+        SCALARS,
+        "within KEY_map.*: old => value\nKEY_map.a.value => KEY",
+        lambda v, _: {"KEY_map": {"a": {"old": v}}},
+        lambda keys: keys["KEY_map"]["a"]["old"],
+    ),
+    "empty array": Form(
+        ("tenant", "rank", "n"),
+        "{KEY: []} => {KEY: 0}",
+        lambda v, _: {"KEY": v or []},
+        lambda keys: keys["KEY"] or 0,
+        in_place=True,
+    ),
+    "tested in place": Form(
+        ("email",),
+        '{KEY: $v, KEY: /^[^@]*$/} => {KEY: concat($v, "@example.com")}',
+        lambda v, _: {"KEY": v.removesuffix("@example.com")},
+        lambda keys: keys["KEY"] if "@" in keys["KEY"] else f"{keys['KEY']}@example.com",
+        in_place=True,
+    ),
 }
 
 

@@ -68,7 +68,7 @@ def _own(move: Move, others: Sequence[Move]) -> WayBack:
 
 def _guarded(way: Move, earlier: Sequence[Move]) -> WayBack:
     """Under `{n: $n} => {n: toInt($n)}` and `n => total`, a total of 2.5 must not go back: it would be read as 2."""
-    fed = tuple(move for move in earlier if settling.feeds(way, move))
+    fed = tuple(move for move in earlier if settling.feeds(way, move) or settling.ends_conflict(way, move))
     if narrower := next((move for move in fed if not in_scope(way.scope, move.scope)), None):
         message = f"this way back makes work for the move at {narrower.position} in only some of its collections"
         return Problem(way.position, message, "put the two moves under one heading")

@@ -175,7 +175,10 @@ class Migration:
         return document
 
     def in_version(self, document, version):
-        """The form that a client of this version sees, whatever form the document is stored in."""
+        """The form that a client of this version sees, whatever form the document is stored in.
+
+        The outcome "open" says that it holds one fact in two forms at once, so that the value may also stay as it is.
+        """
         earlier = Migration([move for move in self._moves if move.version <= version], self._functions)
         document = earlier.current(document)
         self.outcomes = earlier.outcomes
@@ -184,8 +187,11 @@ class Migration:
                 older = copy.deepcopy(document)
                 outcomes = self._apply_everywhere(back, older, undoes=move)
                 # The moves before it must not read the old value as a still older one.
-                if any(self._changes(one, older) and not self._changes(one, document) for one in self._moves[:number]):
+                woken = [one for one in self._moves[:number] if "fired" in outcomes and self._changes(one, older)]
+                if any(not self._changes(one, document) for one in woken):
                     outcomes, older = ["failed"], document
+                elif any(_keys(one) & _keys(back) for one in woken):
+                    outcomes.append("open")
                 self.outcomes += ((back, outcome) for outcome in outcomes)
                 document = older
         return document
@@ -262,6 +268,10 @@ class Migration:
         if value is None:
             raise _Failed
         return value
+
+
+def _keys(move):
+    return {key for path in (*move.body, *(move.head or ()), move.each) for key in path.split(".") if key}
 
 
 def _held(move):

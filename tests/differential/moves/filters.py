@@ -156,6 +156,7 @@ class Vocabulary:
     def positional(self):
         """An array, and a filter that finds one position in it."""
         random, path = self.random, self.array_path()
+        path = re.split(r"\.\d", path)[0]  # The number may be a key of a map, but the proxy takes it for a position.
         if random.random() < 0.4:
             filter = {path: {"$elemMatch": self.element(path, 0)}}
         else:

@@ -16,6 +16,7 @@ from tests.differential.answers import canonical
 from tests.differential.moves.current_form import Functions, Migration, text_of
 from tests.differential.moves.filters import LET, Vocabulary
 from tests.differential.moves.schemas import FORMS, Schema
+from tests.differential.moves.versions import with_versions
 
 SEEDS = range(*map(int, os.environ.get("MOVES_SEEDS", "0:150").split(":")))
 
@@ -39,7 +40,7 @@ def check_against(collection, moves, stored, expected, random, places):
     collection.delete_many({})
     collection.insert_many(stored)
     for document, found, wanted in zip(stored, collection.aggregate(moves.stages), expected, strict=True):
-        assert canonical(found) == canonical(wanted), document
+        assert canonical(found) == canonical(wanted), str(document)
     old = {one["_id"] for one, other in zip(stored, expected, strict=True) if canonical(one) != canonical(other)}
     assert old <= ids(collection, moves.not_current)
     assert old.isdisjoint(ids(collection, moves.plainly_current) | ids(collection, moves.surely_current))
@@ -74,10 +75,41 @@ def test_the_newest_form(collection, functions):
                 if any(how == "blocked" for _, how in outcomes):
                     held_back.add(document["_id"])
                 else:
-                    assert canonical(migration.current(expected[-1])) == canonical(expected[-1]), document
+                    assert canonical(migration.current(expected[-1])) == canonical(expected[-1]), str(document)
             old = check_against(collection, moves, stored, expected, random, schema.old_places + schema.new_places)
             assert ids(collection, moves.not_current) - held_back <= old
         except AssertionError as error:
             error.add_note(f"seed {seed}:\n{text}")
             raise
     assert set(FORMS) <= set(fired)
+
+
+def test_the_older_forms(collection, functions):
+    outcomes = Counter()
+    for seed in SEEDS[::2]:
+        random = Random(seed)
+        schema = Schema(random, functions)
+        if any(move.form in ("wild", "numbered apart") for move in schema.moves):
+            continue
+        with_versions(schema.moves, random)
+        migration, text = Migration(schema.moves, functions), text_of(schema.moves)
+        try:
+            rules = parse_rules(text)
+        except RuleError as error:
+            assert "makes work" in str(error), text
+            continue
+        version = random.randrange(1, rules.newest_version)
+        try:
+            stored, expected = [], []
+            for document in map(schema.document, range(14)):
+                older = migration.in_version(document, version)
+                outcomes.update(how for move, how in migration.outcomes if move.version > version)
+                if all(how != "open" for _, how in migration.outcomes):
+                    stored.append(document)
+                    expected.append(older)
+            moves = rules.at_version(version).moves_for("d.c")
+            check_against(collection, moves, stored, expected, random, schema.old_places + schema.new_places)
+        except (AssertionError, RuleError) as error:
+            error.add_note(f"seed {seed}, version {version}:\n{text}")
+            raise
+    assert outcomes["fired"] > outcomes["failed"] > 0
