@@ -37,7 +37,7 @@ def try_ways_back(
         found = lost.setdefault(moves[row["move"]], {}).setdefault(row["what"], LostValues())
         found.documents.add([row["_id"]])
         if len(found.values) < SAMPLES:
-            found.values.append(raw.decode(row.raw)["values"])
+            found.values.append(raw.decode(bytes(row.raw))["values"])
 
 
 def missing_ways_back(rules: Rules) -> Iterator[Problem]:
