@@ -13,7 +13,8 @@ from rewriting.base.errors import Unsupported
 from rewriting.query import operators, repeats
 from rewriting.query.paths import ANY_KEY, EVERYTHING, Path, inside, split
 
-Variables = Mapping[str, tuple[Any, "Variables"]]
+Variables = Mapping[str, tuple[Any, "Variables", set[frozenset[Path]]]]
+"""For each, its expression, the variables that this sees, and the sets of paths that were read in it already."""
 
 _ALL: Final = frozenset({(EVERYTHING,)})
 _LISTS_KEYS: Final = r"\bObject\s*\.|\bin\b|\b(?:JSON|tojson|bsonsize|eval|Reflect|with)\b|\.\.\.|\\u"
@@ -94,8 +95,11 @@ class ExpressionReader:
         if not (keys and repeats.uses_of(below)):
             paths.add(tuple(keys))
         if name in variables:
-            bound, outer = variables[name]
-            yield from self.expression(bound, paths - {()}, outer)
+            bound, outer, asked = variables[name]
+            # Reading it again at each mention would take time exponential in the depth of the variables.
+            if (wanted := frozenset(paths - {()})) not in asked:
+                asked.add(wanted)
+                yield from self.expression(bound, wanted, outer)
         elif name in ("ROOT", "CURRENT"):
             self.through_root.update(() if keys else below)
             yield from paths
@@ -141,10 +145,10 @@ class ExpressionReader:
             bound = {str(argument.get("as", "this")): source}
         if name == "$reduce":
             bound[str(argument.get("valueAs", "value"))] = [argument.get("initialValue"), source]
-        inner = {**variables, **{variable: (value, variables) for variable, value in bound.items()}}
+        inner = {**variables, **{variable: (value, variables, set()) for variable, value in bound.items()}}
         if name == "$reduce":
             # The value so far may also be what an earlier round made.
-            inner[str(argument.get("valueAs", "value"))] = (["$$value", argument.get("in")], dict(inner))
+            inner[str(argument.get("valueAs", "value"))] = (["$$value", argument.get("in")], dict(inner), set())
         kept = {*below, *map(split, _keys(argument.get("sortBy")))}
         yield from self.expression(list(bound.values()), set(), variables)
         if name not in ("$filter", "$sortArray"):

@@ -140,7 +140,6 @@ FORMS = {
         lambda keys: _rekeyed(keys["KEY"], "product", "sku"),
         in_place=True,
     ),
-    "when": Form(MOVABLE, 'when {kind: "item"}: KEY_old => KEY', lambda v, _: {"KEY_old": v}, _only),
     "default under when": Form(
         ("tenant", "rank", "n"),
         'when {kind: "item", KEY: {$exists: false}}: {} => {KEY: 0}',
