@@ -41,9 +41,8 @@ async def answer_write(
         if None not in (whole, flag.asked) and whole != flag.asked:
             raise Code.BadValue.error("the command both asks for reasoning and opts out of it")
         if flag.removed:
-            raw.require_exact(
-                next(each.payload for each in raw.elements(statement.encoded) if each.key == statement.filter_field)
-            )
+            if not statement.decodes_exactly:
+                raw.require_exact(statement.encoded)
             statement, removed = replace(statement, encoded=statement.selecting(statement.filter)), True
         statements.append(statement)
         modes.append(_mode(operation, rules, implied, statement, flag if whole is None else Flag(whole, False)))

@@ -6,16 +6,18 @@ from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
 from typing import Any
 
+import bson
 from bson import Timestamp
 from bson.raw_bson import RawBSONDocument
 from pymongo import AsyncMongoClient, read_preferences
 from pymongo.asynchronous.client_session import AsyncClientSession
-from pymongo.errors import ConnectionFailure, OperationFailure, PyMongoError
+from pymongo.errors import ConnectionFailure, DocumentTooLarge, OperationFailure, PyMongoError
 from pymongo.server_description import ServerDescription
 from pymongo.server_type import SERVER_TYPE
 
 from proxy.base.errors import Code, CommandError, UpstreamLost
 from proxy.mongo.operation import Command
+from proxy.server.link import too_large
 from proxy.wire.request import RAW
 
 Host = tuple[str, int | None]
@@ -90,6 +92,8 @@ class Pool:
             raise CommandError.from_reply(
                 error.details or {"errmsg": str(error), "code": error.code or Code.UnknownError}
             ) from error
+        except DocumentTooLarge as error:
+            raise too_large(next(iter(command)), len(bson.encode(command))) from error
         except ConnectionFailure as error:
             # This includes "not primary" replies, which a driver would take to be about the proxy.
             raise UpstreamLost() from error

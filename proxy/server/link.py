@@ -46,7 +46,7 @@ def checked_message(body: bytes, sequences: RawSequences | None) -> bytes:
     return message
 
 
-def too_large(command: str, size: int, limit: int) -> CommandError:
+def too_large(command: str, size: int, limit: int = _MAX_DOCUMENT_BYTES) -> CommandError:
     log.warning("a rewritten command is too large to send", extra={"command": command, "bytes": size})
     return Code.BSONObjectTooLarge.error(
         f"rewritten for its rules and moves, this {command} takes {size:,} bytes, and MongoDB accepts {limit:,}: "

@@ -15,7 +15,7 @@ from proxy.mongo import raw
 from proxy.mongo.operation import Command, Operation, fields_of
 from proxy.writes import guards
 from proxy.writes.statements import WriteFailed, WriteOutcome, WriteStatement
-from proxy.writes.steps import Rewritten, WriteSteps, as_statement_error
+from proxy.writes.steps import OutgoingStatement, WriteSteps, as_statement_error
 from rewriting.moves.conditions import NO_DOCUMENT, Filter, conjuncts, every, none
 from rewriting.moves.move_set import MoveSet
 from rewriting.moves.reach import read_by_filter
@@ -36,7 +36,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Target:
+class WriteTarget:
     """The collection that a statement writes."""
 
     steps: WriteSteps
@@ -48,7 +48,7 @@ class Target:
 
 @dataclass(frozen=True)
 class WriteSelection:
-    target: Target
+    target: WriteTarget
     statement: WriteStatement
     filter: Filter
     """On current forms. The client's own, unless `->` rules have rewritten it."""
@@ -129,6 +129,7 @@ class WriteSelection:
         find |= {"limit": limit} if limit else {"batchSize": 100_000}
         find |= {} if self.hint is None else {"hint": self.hint}
         find |= fields_of(self.statement.fields, "collation", "sort") | self.steps.variables
+        find |= self.steps.operation.fields("comment")
         with as_statement_error():
             found = await self.target.find(self.steps.reader(self.statement), find)
         # A scan meets a document twice if another client changes its indexed key.
@@ -152,11 +153,13 @@ class WriteSelection:
                     raise
         return await self.steps.internal_update(self.statement, update)
 
-    def rewritten(self, filter: Filter, **changes: Any) -> Rewritten:
+    def rewritten(self, filter: Filter, **changes: Any) -> OutgoingStatement:
         """The statement with another filter. It does not upsert or heed its hint, unless `changes` say so."""
-        return Rewritten(self.statement, self.statement.selecting(filter, **{"upsert": None, "hint": None, **changes}))
+        return OutgoingStatement(
+            self.statement, self.statement.selecting(filter, **{"upsert": None, "hint": None, **changes})
+        )
 
-    async def send(self, rewritten: Rewritten, *, last: bool = True) -> WriteOutcome:
+    async def send(self, rewritten: OutgoingStatement, *, last: bool = True) -> WriteOutcome:
         (outcome,) = await self.steps.send([rewritten], last=last and not self.is_narrowed)
         if outcome.error:
             raise WriteFailed(outcome.error)
@@ -167,7 +170,7 @@ class WriteSelection:
         never = _ON_EVERY_SHARD if self.steps.sharded and self.steps.is_retryable else NO_DOCUMENT
         return await self.send(self.rewritten(every([self.statement.filter, never])))
 
-    def upsert(self, guard: Filter | None = None) -> Rewritten:
+    def upsert(self, guard: Filter | None = None) -> OutgoingStatement:
         """The new document takes the equalities of the client's filter. A current one that matches is updated."""
         if self.uninferred is not None or self.statement.is_positional or self.uses(*RANDOM) or self.for_document:
             guard = NO_DOCUMENT

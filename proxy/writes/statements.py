@@ -111,6 +111,12 @@ class WriteStatement:
     def is_positional(self) -> bool:
         return b".$\0" in self.encoded or b".$." in self.encoded
 
+    @property
+    def decodes_exactly(self) -> bool:
+        """Whether the parts that are decoded and encoded again, to select by, stay the same."""
+        parts = (each for each in raw.elements(self.encoded) if each.key in (self.filter_field, "sort", "fields"))
+        return all(raw.decodes_exactly(each.payload) for each in parts)
+
     def selecting(self, filter: Filter, **changes: Any) -> bytes:
         """The statement with another filter and other fields. None removes a field."""
         changes[self.filter_field] = filter

@@ -32,7 +32,7 @@ _RETRY_WRITE: Final = "RetryableWriteError"
 _PAUSES_WHEN_SHED: Final = (0.05, 0.2, 0.8)
 
 
-class Rewritten(NamedTuple):
+class OutgoingStatement(NamedTuple):
     statement: WriteStatement
     encoded: bytes
 
@@ -90,7 +90,9 @@ class WriteSteps:
         context = {"$db": statement.database, **self._session, **self._common, **concern, **self.operation.time_limit()}
         return Operation(self if self._opening else self.operation.client, {statement.kind: 1, **context})
 
-    async def send(self, batch: Sequence[Rewritten], *, ordered: bool = True, last: bool = True) -> list[WriteOutcome]:
+    async def send(
+        self, batch: Sequence[OutgoingStatement], *, ordered: bool = True, last: bool = True
+    ) -> list[WriteOutcome]:
         """Sends the client's command with these statements. `last` is false if the final one will be sent again."""
         count = len(self.command.statements)
         last = last and batch[-1].statement.index == count - 1
@@ -104,11 +106,10 @@ class WriteSteps:
             options = options | {"stmtIds": None}
         outcomes = await self._clients_command([each.encoded for each in batch], options, ordered=ordered)
         # A statement that fails among many documents counts none of those that it has changed.
-        self._has_effect |= any(each.n or each.error for each in outcomes[: batch[0].statement.is_many or None])
-        self._has_effect |= len(batch) > 1
+        self._has_effect |= any(each.n or each.error for each in outcomes)
         return outcomes
 
-    async def send_if_all_match(self, rewritten: Rewritten, count: int) -> WriteOutcome | None:
+    async def send_if_all_match(self, rewritten: OutgoingStatement, count: int) -> WriteOutcome | None:
         """Runs a statement in a transaction of the proxy's own, and takes it back unless it matches `count` documents.
 
         None if nothing was written: also on a standalone server, for a conflict, or for an error that will come again.
@@ -119,16 +120,19 @@ class WriteSteps:
         session = {"lsid": own.lsid, "txnNumber": Int64(own.transactions), "autocommit": False}
         opening = session | {"startTransaction": True, "readConcern": {"level": "local"}, "writeConcern": None}
         ending = {"$db": "admin", **session, **self._common}
+        abort = {"abortTransaction": 1, **ending, **_ON_THE_PRIMARY}
         try:
             outcome = None
             with suppress(CommandError):
                 (outcome,) = await self._clients_command([rewritten.encoded], opening | {"stmtIds": None})
             if outcome is None or outcome.error or outcome.n != count:
-                await self.run({"abortTransaction": 1, **ending, **_ON_THE_PRIMARY})
+                await self.run(abort)
                 return None
             self._has_effect, self._owes_wait = True, self._may_defer
             concern = _ON_THE_PRIMARY if self._may_defer else self.operation.fields("writeConcern") | self._concern
             reply = await self._persistently(bson.encode({"commitTransaction": 1, **ending, **concern}))
+            if not reply.get("ok"):
+                await self.run(abort)
             if _TRANSIENT in reply.get("errorLabels", ()):
                 return None
             self._note(reply)
@@ -157,23 +161,32 @@ class WriteSteps:
         if self._owes_wait:
             await self._dry_run([])
         closing = self._unconfirmed | fields_of(self._last_reply, "electionId", "opTime")
-        if not self.is_retryable:
-            closing.pop("errorLabels", None)
+        if labels := self._true_of_the_command(closing.pop("errorLabels", ())):
+            closing["errorLabels"] = labels
         return closing | success(times_of(self._last_reply))
 
     async def relabel(self, error: CommandError) -> None:
         """A step's labels speak of that step. The client's must be true of its whole command."""
-        labels = set(error.labels)
-        if self.is_retryable and error is not self._refusal and error.code in _RETRYABLE:
-            labels.add(_RETRY_WRITE)  # MongoDB could not know that the step was part of a retryable write.
-        if self._has_effect and self.in_transaction and not self._opening:
+        if error is self._refusal and not self._has_effect:
+            return
+        labels = list(error.labels)
+        if error is not self._refusal and error.code in _RETRYABLE:
+            labels.append(_RETRY_WRITE)  # MongoDB could not know whether the step was part of a retryable write.
+        if self._has_effect and self.in_transaction:
             with suppress(CommandError):  # Or else the client could commit half of its command.
                 await self.run({"abortTransaction": 1, "$db": "admin", **self._session, **self._common})
-            labels |= {_TRANSIENT} if _SHED in labels else set()
-        labels -= {_SHED, "NoWritesPerformed"} if self._has_effect else set()
-        labels -= {_RETRY_WRITE} if not self.is_retryable and error is not self._refusal else set()
-        labels -= set() if self.in_transaction else {_TRANSIENT}
-        error.labels = tuple(dict.fromkeys(each for each in (*error.labels, *labels) if each in labels))
+            labels += [_TRANSIENT] if _SHED in labels else []
+        error.labels = tuple(self._true_of_the_command(labels))
+
+    def _true_of_the_command(self, labels: Sequence[str]) -> list[str]:
+        untouched = not self._has_effect
+        holds = {
+            _RETRY_WRITE: self.is_retryable,
+            _TRANSIENT: self.in_transaction,
+            _SHED: untouched,
+            "NoWritesPerformed": untouched,
+        }
+        return [label for label in dict.fromkeys(labels) if holds.get(label, True)]
 
     async def _check(self) -> None:
         """Before part of a command is applied, MongoDB must accept the options, privileges and syntax of all of it."""
@@ -195,7 +208,7 @@ class WriteSteps:
         command, kind = self.command, self.command.kind
         options = options | self.variables | self.operation.time_limit()
         options |= {"startTransaction": None, "readConcern": None} if self.in_transaction else {}
-        options |= {"ordered": ordered} if len(encoded) > 1 else {}
+        options |= {"ordered": ordered} if ordered != command.is_ordered else {}
         options |= {"errorsOnly": None, "cursor": None} if kind == BULK else {}
         body = [bytes(each) for each in command.envelope if each.key not in options]
         body.append(raw.encoded_fields({name: value for name, value in options.items() if value is not None}))
@@ -233,11 +246,7 @@ class WriteSteps:
             self._refusal = error
             raise
         if "writeConcernError" in reply:
-            self._unconfirmed = fields_of(reply, "writeConcernError")
-            if labels := [
-                each for each in reply.get("errorLabels", ()) if each == _RETRY_WRITE or not self._has_effect
-            ]:
-                self._unconfirmed["errorLabels"] = labels
+            self._unconfirmed = fields_of(reply, "writeConcernError", "errorLabels")
         return reply
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Final
 
+from proxy.base.errors import CommandError
 from proxy.mongo import raw
 from proxy.mongo.operation import Command, Operation
 from proxy.mongo.replies import Page
@@ -12,6 +13,8 @@ from proxy.writes.selection import has_key
 from proxy.writes.statements import WriteStatement
 
 _CLOCKS: Final = ("$$NOW", "$$CLUSTER_TIME")
+_NO_CLUSTER_TIME: Final = 51144
+"""A standalone server's error. A statement that uses that variable gets it in turn."""
 _PIPELINES: Final = ("u", "updateMods")
 
 
@@ -19,24 +22,29 @@ def is_random(variables: object) -> bool:
     return has_key(variables, ["$rand"])
 
 
-async def evaluated(operation: Operation, expressions: Mapping[str, Any], variables: Command) -> Command:
+async def evaluated(reader: Operation, expressions: Mapping[str, Any], variables: Command) -> Command:
     """`{at: "$$NOW"}` gives `{at: {$literal: ISODate(...)}}`. `variables` is the `let` that they may use."""
     document = {f"value{number}": each for number, each in enumerate(expressions.values())}
     command = {"aggregate": 1, "pipeline": [{"$documents": [document]}], "cursor": {}, **variables}
-    database = operation.database if operation.database != "admin" else "mongoreason"
-    (found,) = map(raw.wrap, raw.documents_in(Page.of(await operation.ask(command, database)).batch))
-    values = zip(expressions, document, strict=True)
-    return {name: {"$literal": found[key]} if key in found else "$$REMOVE" for name, key in values}
+    for found in map(raw.wrap, raw.documents_in(Page.of(await reader.ask(command)).batch)):
+        values = zip(expressions, document, strict=True)
+        return {name: {"$literal": found[key]} if key in found else "$$REMOVE" for name, key in values}
+    return {}  # mongos evaluates nothing in a database that does not exist.
 
 
 async def with_fixed_time(
-    operation: Operation, statements: Sequence[WriteStatement], variables: Command
+    reader: Operation, statements: Sequence[WriteStatement], variables: Command
 ) -> tuple[Sequence[WriteStatement], Command]:
     """The statements and their `let`, with `$$NOW` and `$$CLUSTER_TIME` replaced by MongoDB's present values."""
     encoded = b"".join([raw.encoded_fields(variables), *(each.encoded for each in statements)])
     if not (used := [name for name in _CLOCKS if name.encode() + b"\0" in encoded]):
         return statements, variables
-    now = await evaluated(operation, dict(zip(used, used, strict=True)), {})
+    try:
+        now = await evaluated(reader, dict(zip(used, used, strict=True)), {})
+    except CommandError as error:
+        if error.code != _NO_CLUSTER_TIME:
+            raise
+        now = await evaluated(reader, {"$$NOW": "$$NOW"}, {})
     fixed = []
     async for statement in with_pauses(statements):
         if statement.kind != "insert" and any(name.encode() in statement.encoded for name in used):

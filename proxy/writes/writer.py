@@ -11,17 +11,17 @@ from proxy.metadata.catalog import CollectionCatalog
 from proxy.mongo import raw
 from proxy.mongo.operation import Command, Operation, document_at
 from proxy.writes import variables
-from proxy.writes.batches import MOST_STATEMENTS, independent, update_together
 from proxy.writes.commands import WriteCommand
-from proxy.writes.deleting import delete_many, delete_one, find_and_remove
 from proxy.writes.inference import WriteInference
-from proxy.writes.many import update_many
-from proxy.writes.queues import Queues
 from proxy.writes.reading import WriteReads
-from proxy.writes.selection import PLAIN_TYPES, Target, WriteSelection, chunks
-from proxy.writes.single import write_one
+from proxy.writes.selection import PLAIN_TYPES, WriteSelection, WriteTarget, chunks
 from proxy.writes.statements import MODIFY, WriteFailed, WriteOutcome, WriteStatement
-from proxy.writes.steps import OwnSession, Rewritten, WriteSteps, as_statement_error
+from proxy.writes.steps import OutgoingStatement, OwnSession, WriteSteps, as_statement_error
+from proxy.writes.strategies.batches import MOST_STATEMENTS, independent, update_together
+from proxy.writes.strategies.deleting import delete_many, delete_one, find_and_remove
+from proxy.writes.strategies.many import update_many
+from proxy.writes.strategies.queues import Queues
+from proxy.writes.strategies.single import write_one
 from proxy.writes.unique.documents import for_document
 from proxy.writes.unique.holders import Holders
 from proxy.writes.unique.keys import UniqueKeyCache
@@ -72,18 +72,21 @@ class _Write:
 
     async def run(self) -> list[WriteOutcome]:
         steps, statements, outcomes = self._steps, self._steps.command.statements, list[WriteOutcome]()
+        reader = steps.reader(statements[0])
         if len(statements) > 1 or statements[0].is_many:
-            statements, steps.variables = await variables.with_fixed_time(steps.operation, statements, steps.variables)
+            statements, steps.variables = await variables.with_fixed_time(reader, statements, steps.variables)
         reasoning = (index for index, mode in enumerate(self._modes) if mode is not Selects.AS_WRITTEN)
         statements, self._dependent = await prepare(self._writer.unique_keys, steps, self._rules, statements, reasoning)
         if all(each.kind == "insert" for each in statements):
-            return await steps.send([Rewritten(each, each.encoded) for each in statements], ordered=self._is_ordered)
+            return await steps.send(
+                [OutgoingStatement(each, each.encoded) for each in statements], ordered=self._is_ordered
+            )
         let = steps.variables
         is_random = variables.is_random(let)
         while len(outcomes) < len(statements) and not (self._is_ordered and outcomes and outcomes[-1].error):
             if is_random:  # MongoDB draws anew for each statement.
                 names = {name: f"$${name}" for name in document_at(let, "let")}
-                steps.variables = {"let": await variables.evaluated(steps.operation, names, let)}
+                steps.variables = {"let": await variables.evaluated(reader, names, let) or let["let"]}
             alone = is_random or len(outcomes) < self._alone_until
             try:
                 outcomes += await self._first_of(statements[len(outcomes) : len(outcomes) + (alone or MOST_STATEMENTS)])
@@ -95,7 +98,7 @@ class _Write:
         """Writes the first statement, and those after it that can go in the same command."""
         first = statements[0]
         if self._is_plain(first):
-            plain = [Rewritten(each, each.encoded) for each in takewhile(self._is_plain, statements)]
+            plain = [OutgoingStatement(each, each.encoded) for each in takewhile(self._is_plain, statements)]
             plain_part = next(chunks(plain, MOST_STATEMENTS, lambda each: len(each.encoded)))
             return await self._steps.send(plain_part, ordered=self._is_ordered)
         target = await self._target(first)
@@ -121,20 +124,21 @@ class _Write:
         is_by_id = list(statement.filter) == ["_id"] and type(statement.filter["_id"]) in PLAIN_TYPES
         return statement.kind == "delete" and (is_by_id or not statement.filter) and "hint" not in statement.fields
 
-    async def _target(self, statement: WriteStatement) -> Target:
+    async def _target(self, statement: WriteStatement) -> WriteTarget:
         writer, reader = self._writer, self._steps.reader(statement)
         with as_statement_error():
             stored = await writer.catalog.stored(reader, self._rules, statement.collection)
             if stored is None or stored.view:
                 stored = StoredCollection(statement.collection, NO_MOVES)
             options = await writer.catalog.options(reader, stored.name) if stored.moves else {}
-        return Target(self._steps, stored, options, lambda reader, find: writer.reads.find(reader, self._rules, find))
+        return WriteTarget(
+            self._steps, stored, options, lambda reader, find: writer.reads.find(reader, self._rules, find)
+        )
 
-    async def _selection(self, target: Target, statement: WriteStatement) -> WriteSelection:
+    async def _selection(self, target: WriteTarget, statement: WriteStatement) -> WriteSelection:
         with as_statement_error():
-            for element in raw.elements(statement.encoded):
-                if element.key in (statement.filter_field, "sort", "fields"):
-                    raw.require_exact(element.payload)
+            if not statement.decodes_exactly:
+                raw.require_exact(statement.encoded)
             inferred = None
             if self._modes[statement.index] is Selects.BY_RULES:
                 inferred = await self._writer.inference.rewrite(self._steps.reader(statement), self._rules, statement)
@@ -149,7 +153,7 @@ class _Write:
         if not selection.moves and (
             selection.uninferred is None or not (statement.is_upsert or statement.is_positional)
         ):
-            return await selection.send(Rewritten(statement, statement.selecting(selection.filter)))
+            return await selection.send(OutgoingStatement(statement, statement.selecting(selection.filter)))
         if statement.kind == MODIFY and statement.removes:
             return await find_and_remove(selection, queues)
         if statement.removes:
@@ -168,4 +172,4 @@ async def _write_time_series(selection: WriteSelection) -> WriteOutcome:
                 f"{statement.namespace} is a time series, whose documents cannot be made current: a write there cannot "
                 "upsert, return a document, change a key that a move affects, or select by one that a move converts"
             )
-    return await selection.send(Rewritten(statement, statement.selecting(filter)))
+    return await selection.send(OutgoingStatement(statement, statement.selecting(filter)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Final, cast
@@ -25,7 +25,9 @@ from rewriting.moves.sources import Sources, sources_of
 Stage = dict[str, Any]
 
 MAX_MOVES: Final = 300
-"""Each is a stage, and MongoDB takes 1,000 in a pipeline."""
+_MAX_STAGES: Final = 50
+"""Some builds of MongoDB take only 200 stages in a pipeline. With more moves than this, several share a stage."""
+_PER_STAGE: Final = MAX_MOVES // _MAX_STAGES
 _REMEMBERED_PATHS: Final = 1000
 
 
@@ -34,6 +36,7 @@ class MoveGroup:
     """Moves that share top-level keys. Groups do not affect each other, so each may be applied early, late or never."""
 
     moves: tuple[Move, ...]
+    per_stage: int = 1
 
     @cached_property
     def keys(self) -> frozenset[str]:
@@ -42,7 +45,9 @@ class MoveGroup:
 
     @cached_property
     def stages(self) -> list[Stage]:
-        return [{"$replaceWith": firing.applied(move, "$$ROOT")} for move in self.moves]
+        return [
+            {"$replaceWith": in_turn(each, "$$ROOT", firing.applied)} for each in _slices(self.moves, self.per_stage)
+        ]
 
     @cached_property
     def encoded(self) -> list[Stage]:
@@ -58,7 +63,7 @@ class MoveSet:
         if len(moves) > MAX_MOVES:
             message = f"a collection may have {MAX_MOVES} moves, and this one has {len(moves)}"
             raise RuleError([Problem(moves[MAX_MOVES].position, message, "retire some with `mongoreason migrate`")])
-        self.groups = _grouped(moves)
+        self.groups = _grouped(moves) if len(moves) <= _MAX_STAGES else _packed(_grouped(moves))
         self._by_key = {key: group for group in self.groups for key in group.keys}
         self._sources: Cache[Path, Sources] = Cache(_REMEMBERED_PATHS)
         # A way back settles by its round trip: it fires only on what its move gives, and that move has settled.
@@ -138,10 +143,7 @@ class MoveSet:
     def survey(self) -> list[Stage]:
         """They give `{_id, stored, current, outcomes}`, with `firing.outcomes` for each of `moves` in `outcomes`."""
         stages: list[Stage] = [{"$project": {"stored": "$$ROOT", "current": "$$ROOT", "outcomes": []}}]
-        for move in self.moves:
-            found = {"$concatArrays": ["$outcomes", [firing.outcomes(move, "$current")]]}
-            stages.append({"$set": {"outcomes": found, "current": firing.applied(move, "$current")}})
-        return stages
+        return stages + [{"$replaceWith": in_turn(each, "$$ROOT", _surveyed)} for each in by_stage(self.moves)]
 
     def resolving(self, winner: Winner) -> MoveSet:
         """The same moves, but each also fires where it would overwrite a value. Only MongoDB applies these."""
@@ -162,6 +164,37 @@ class MoveSet:
 
 def _encoded(document: Mapping[str, Any]) -> dict[str, Any]:
     return cast(dict[str, Any], RawBSONDocument(bson.encode(document)))
+
+
+def _surveyed(move: Move, state: str) -> Expression:
+    found = {"$concatArrays": [f"{state}.outcomes", [firing.outcomes(move, f"{state}.current")]]}
+    return {"$mergeObjects": [state, {"outcomes": found, "current": firing.applied(move, f"{state}.current")}]}
+
+
+def by_stage(moves: Sequence[Move]) -> list[Sequence[Move]]:
+    """The moves of each stage: one, unless there are too many for that."""
+    return _slices(moves, 1 if len(moves) <= _MAX_STAGES else _PER_STAGE)
+
+
+def _slices(moves: Sequence[Move], size: int) -> list[Sequence[Move]]:
+    return [moves[start : start + size] for start in range(0, len(moves), size)]
+
+
+def in_turn(moves: Sequence[Move], value: str, step: Callable[[Move, str], Expression]) -> Expression:
+    """One expression that takes a value through a step for each move. Its depth does not grow with their number."""
+    if len(moves) == 1:
+        return step(moves[0], value)
+    branches = [{"case": {"$eq": ["$$this", at]}, "then": step(move, "$$sofar")} for at, move in enumerate(moves)]
+    chosen = {"$let": {"vars": {"sofar": "$$value"}, "in": {"$switch": {"branches": branches}}}}
+    return {"$reduce": {"input": list(range(len(moves))), "initialValue": value, "in": chosen}}
+
+
+def _packed(groups: Sequence[MoveGroup]) -> list[MoveGroup]:
+    """Small groups are joined, so that each stage has several moves."""
+    joined: list[tuple[Move, ...]] = []
+    for group in groups:
+        joined.append(joined.pop() + group.moves if joined and len(joined[-1]) < _PER_STAGE else group.moves)
+    return [MoveGroup(moves, _PER_STAGE) for moves in joined]
 
 
 def _grouped(moves: Sequence[Move]) -> list[MoveGroup]:

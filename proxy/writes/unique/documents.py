@@ -14,7 +14,7 @@ from proxy.writes import guards
 from proxy.writes.selection import WriteSelection, has_key
 from proxy.writes.statements import WriteFailed, WriteStatement
 from proxy.writes.steps import as_statement_error
-from proxy.writes.stored_copies import copy_of
+from proxy.writes.strategies.stored_copies import copy_of
 from proxy.writes.unique import outdated
 from proxy.writes.unique.claims import Claim
 from proxy.writes.unique.holders import Holders

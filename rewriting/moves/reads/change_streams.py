@@ -1,6 +1,7 @@
 """Stages that give the documents in change events their current form."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 from rewriting.base.globs import glob_pattern
@@ -8,20 +9,18 @@ from rewriting.language.move_syntax import Move
 from rewriting.logic import kinds
 from rewriting.moves import firing
 from rewriting.moves.expressions import Expression, all_hold, either, of_kind
-from rewriting.moves.move_set import Stage
+from rewriting.moves.move_set import Stage, by_stage, in_turn
 
 
 def current_events(options: Mapping[str, Any], moves: Iterable[Move], among: str | None = None) -> list[Stage]:
     """For a stream of several collections, `among` is a pattern of those that reason, and headings are heeded."""
     fields = ["fullDocument", *(["fullDocumentBeforeChange"] if "fullDocumentBeforeChange" in options else [])]
-    stages = []
-    for move in moves:
-        in_scope = [] if among is None else [_is_in(glob_pattern(move.scope)), _is_in(among)]
-        stages.append({"$set": {field: _moved(move, f"${field}", in_scope) for field in fields}})
-    return stages
+    step = partial(_moved, among)
+    return [{"$set": {field: in_turn(each, f"${field}", step) for field in fields}} for each in by_stage(list(moves))]
 
 
-def _moved(move: Move, document: str, conditions: list[Expression]) -> Expression:
+def _moved(among: str | None, move: Move, document: str) -> Expression:
+    conditions = [] if among is None else [_is_in(glob_pattern(move.scope)), _is_in(among)]
     return either(all_hold([of_kind(document, kinds.OBJECT), *conditions]), firing.applied(move, document), document)
 
 

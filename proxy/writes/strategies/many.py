@@ -11,12 +11,12 @@ from typing import Any, Final
 from proxy.base.errors import Code
 from proxy.mongo.operation import Command
 from proxy.writes import guards
-from proxy.writes.batches import on_document, send_guarded
 from proxy.writes.commands import with_pauses
-from proxy.writes.queues import Queues
 from proxy.writes.selection import WriteSelection, chunks, plain_value
-from proxy.writes.single import write_one
 from proxy.writes.statements import WriteFailed, WriteOutcome
+from proxy.writes.strategies.batches import on_document, send_guarded
+from proxy.writes.strategies.queues import Queues
+from proxy.writes.strategies.single import write_one
 from rewriting.moves.conditions import Filter, every
 from rewriting.moves.reads.pushdown import is_affected
 
@@ -69,7 +69,7 @@ def _for_any_form(selection: WriteSelection) -> Filter | None:
 
 
 async def _together(selection: WriteSelection, ids: Sequence[Any]) -> WriteOutcome | None:
-    if len(ids) <= _WITHOUT_A_TRANSACTION or selection.needs_own_filter:
+    if len(ids) <= _WITHOUT_A_TRANSACTION or selection.needs_own_filter or selection.steps.is_retryable:
         return None
     moves = selection.touched
     guard = moves.current if selection.statement.is_positional else moves.surely_current

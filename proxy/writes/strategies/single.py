@@ -9,11 +9,11 @@ from typing import Any, Final
 
 from proxy.base.errors import Code, CommandError
 from proxy.writes import guards
-from proxy.writes.queues import Queues
 from proxy.writes.selection import EXPRESSIONS, PLAIN_TYPES, RANDOM, SEARCHES, WriteSelection
 from proxy.writes.statements import WriteFailed, WriteOutcome
-from proxy.writes.steps import Rewritten
-from proxy.writes.stored_copies import matching_copies
+from proxy.writes.steps import OutgoingStatement
+from proxy.writes.strategies.queues import Queues
+from proxy.writes.strategies.stored_copies import matching_copies
 from rewriting.moves.conditions import ALWAYS, NO_DOCUMENT, Filter, every
 
 MAX_ATTEMPTS: Final = 2000
@@ -84,7 +84,7 @@ async def _select_and_write(selection: WriteSelection, queues: Queues, missed: W
     steps, namespace = selection.steps, selection.statement.namespace
     expects_old = steps.in_transaction or takes_any_match(selection) or queues.expects_old(namespace)
     expects_old = expects_old or selection.uses(*EXPRESSIONS) or selection.for_document is not None
-    may_pick, collisions = _may_pick(selection), 0
+    may_pick, collisions, was_made_current = _may_pick(selection), 0, False
     with queues.joined(selection) as queue:
         for attempt in range(MAX_ATTEMPTS):
             ids: list[Any] = []
@@ -111,7 +111,7 @@ async def _select_and_write(selection: WriteSelection, queues: Queues, missed: W
             try:
                 own = await selection.for_document(selection, ids) if selection.for_document else selection
                 # A document that a conflict leaves as it is passes only the exact guard.
-                rewritten = await _on(own, ids, exactly=attempt > 0) if ids else own.upsert()
+                rewritten = await _on(own, ids, exactly=was_made_current) if ids else own.upsert()
                 if (missed := await selection.send(rewritten)).n:
                     return missed
             except WriteFailed as failure:
@@ -122,11 +122,11 @@ async def _select_and_write(selection: WriteSelection, queues: Queues, missed: W
                     collided = not (ids or steps.in_transaction) and failure.error.get("code") == Code.DuplicateKey
                     if not collided or (collisions := collisions + 1) == _MAX_COLLISIONS:
                         raise
-            expects_old = True
+            was_made_current, expects_old = expects_old, True
     raise too_contended()
 
 
-async def _on(selection: WriteSelection, ids: Sequence[Any], *, exactly: bool) -> Rewritten:
+async def _on(selection: WriteSelection, ids: Sequence[Any], *, exactly: bool) -> OutgoingStatement:
     """The statement for the first of these documents that still matches."""
     statement, moves = selection.statement, selection.moves
     if len(ids) > 1:

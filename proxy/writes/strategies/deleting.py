@@ -7,13 +7,13 @@ from proxy.base.errors import Code, CommandError
 from proxy.mongo import raw
 from proxy.mongo.operation import document_at
 from proxy.writes import guards
-from proxy.writes.batches import MOST_STATEMENTS
-from proxy.writes.many import MOST_IDS
-from proxy.writes.queues import Queues
-from proxy.writes.selection import RANDOM, WriteSelection, chunks
-from proxy.writes.single import MAX_ATTEMPTS, NotMadeCurrent, takes_any_match, too_contended, write_one
+from proxy.writes.selection import EXPRESSIONS, RANDOM, WriteSelection, chunks
 from proxy.writes.statements import WriteFailed, WriteOutcome
-from proxy.writes.stored_copies import from_copies, matching_copies
+from proxy.writes.strategies.batches import MOST_STATEMENTS
+from proxy.writes.strategies.many import MOST_IDS
+from proxy.writes.strategies.queues import Queues
+from proxy.writes.strategies.single import MAX_ATTEMPTS, NotMadeCurrent, takes_any_match, too_contended, write_one
+from proxy.writes.strategies.stored_copies import from_copies, matching_copies
 from rewriting.moves.conditions import Filter, every
 from rewriting.moves.move_set import Stage
 from rewriting.results.find import find_as_stages
@@ -24,8 +24,8 @@ _MOST_HELD: Final = 100_000
 
 async def delete_one(selection: WriteSelection) -> WriteOutcome:
     missed = None
-    if takes_any_match(selection):
-        missed = await selection.send(selection.rewritten(_as_stored(selection), hint=selection.hint))
+    if takes_any_match(selection) and not selection.hint:  # A sparse index holds other documents than the twin's.
+        missed = await selection.send(selection.rewritten(_as_stored(selection)))
     elif selection.steps.sharded and selection.steps.is_retryable:
         missed = await selection.send_to_none()
     if missed and missed.n:
@@ -40,11 +40,16 @@ async def delete_one(selection: WriteSelection) -> WriteOutcome:
 
 async def delete_many(selection: WriteSelection) -> WriteOutcome:
     """The matches are read first, and deleted through the `_id` index, in which a change of form moves none."""
-    total, ids = WriteOutcome(), await selection.ids(0 if selection.recheck != selection.filter else _MOST_HELD)
+    limit = (
+        _MOST_HELD
+        if selection.recheck is selection.filter and not (selection.hint or selection.uses(*EXPRESSIONS))
+        else 0
+    )
+    total, ids = WriteOutcome(), await selection.ids(limit)
     if not ids:
         return await selection.send_to_none()
-    if len(ids) >= _MOST_HELD and selection.recheck == selection.filter:
-        total = await selection.send(selection.rewritten(_as_stored(selection), hint=selection.hint))
+    if len(ids) == limit:
+        total = await selection.send(selection.rewritten(_as_stored(selection)))
         ids = await selection.ids()
     parts = list(chunks(ids, MOST_IDS))
     for part in parts:
@@ -83,7 +88,11 @@ async def _delete(selection: WriteSelection, ids: Sequence[Any], *, last: bool =
 
 
 async def find_and_remove(selection: WriteSelection, queues: Queues) -> WriteOutcome:
-    """The document is made current first, so that MongoDB itself projects it."""
+    """The document is made current first if it can be, so that MongoDB itself projects it."""
+    target = selection.target
+    may_be_refused = "validator" in target.options or any(index.get("unique") for index in target.stored.indexes)
+    if may_be_refused and selection.steps.in_transaction and b"$meta" not in selection.statement.encoded:
+        return await _remove_as_stored(selection)  # A failure to make it current would abort the transaction.
     try:
         outcome = await write_one(selection, queues)
     except NotMadeCurrent:

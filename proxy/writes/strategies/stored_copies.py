@@ -22,14 +22,14 @@ from rewriting.results.matching import matching_stage
 _MOST_COPIES = 1000
 
 
-class Copy(NamedTuple):
+class StoredCopy(NamedTuple):
     id: Any
     stored: bytes
     unchanged: Filter
     """Passed while all that the selection reads of the document stays the same."""
 
 
-async def matching_copies(selection: WriteSelection, ids: Sequence[Any], *, whole: bool = False) -> list[Copy]:
+async def matching_copies(selection: WriteSelection, ids: Sequence[Any], *, whole: bool = False) -> list[StoredCopy]:
     """Of those documents that still match."""
     keys = {"_id", *read_by_filter(selection.recheck), *([EVERY_KEY] if whole else [])}
     keys.update(*(group.keys for group in selection.moves.groups_of(keys)))
@@ -53,7 +53,7 @@ async def from_copies(selection: WriteSelection, copies: Sequence[bytes], stages
     return await _read(selection, command | options | {"cursor": {"batchSize": len(copies) + 1}})
 
 
-def copy_of(selection: WriteSelection, document: bytes, keys: set[str]) -> Copy:
+def copy_of(selection: WriteSelection, document: bytes, keys: set[str]) -> StoredCopy:
     elements = {each.key: each for each in raw.elements(document)}
     now: Any = "$$ROOT"
     seen = document
@@ -63,7 +63,7 @@ def copy_of(selection: WriteSelection, document: bytes, keys: set[str]) -> Copy:
         seen = raw.enclose(*(bytes(each._replace(name=b"key%d" % number)) for number, each in numbered))
         document = raw.enclose(*(bytes(each) for key, each in elements.items() if key in keys))
     id = elements["_id"].value
-    return Copy(id, document, every([selection.among([id]), {"$expr": same(now, {"$literal": raw.wrap(seen)})}]))
+    return StoredCopy(id, document, every([selection.among([id]), {"$expr": same(now, {"$literal": raw.wrap(seen)})}]))
 
 
 async def _read(selection: WriteSelection, command: Command) -> list[bytes]:

@@ -5,11 +5,11 @@ from typing import Any, Final
 
 from proxy.writes import guards
 from proxy.writes.commands import with_pauses
-from proxy.writes.queues import Queues
 from proxy.writes.selection import PLAIN_TYPES, WriteSelection, chunks, plain_value
-from proxy.writes.single import write_one
 from proxy.writes.statements import WriteFailed, WriteOutcome, WriteStatement
-from proxy.writes.steps import Rewritten
+from proxy.writes.steps import OutgoingStatement
+from proxy.writes.strategies.queues import Queues
+from proxy.writes.strategies.single import write_one
 from rewriting.language.move_syntax import overlap
 from rewriting.moves.conditions import Filter, every
 from rewriting.moves.move_set import MoveSet
@@ -20,7 +20,7 @@ _MATCHES_READ_FOR_EACH: Final = 4
 
 
 async def send_guarded(
-    batch: Sequence[tuple[WriteSelection, Rewritten]], queues: Queues, *, ordered: bool, last: bool = True
+    batch: Sequence[tuple[WriteSelection, OutgoingStatement]], queues: Queues, *, ordered: bool, last: bool = True
 ) -> list[WriteOutcome]:
     """An outcome for each statement that ran. One whose guard fails is written by itself, in its turn."""
     steps, outcomes, most = batch[0][0].steps, list[WriteOutcome](), MOST_STATEMENTS
@@ -58,7 +58,11 @@ def independent(statements: Sequence[WriteStatement], moves: MoveSet) -> Sequenc
         filter, is_plain = statement.filter, statement.fields.keys().isdisjoint({"hint", "sort", "collation"})
         if statement.kind != "update" or statement.is_many or statement.is_positional or not is_plain:
             break
-        if tuple(filter) != paths or not PLAIN_TYPES.issuperset(map(type, filter.values())):
+        if (
+            tuple(filter) != paths
+            or not PLAIN_TYPES.issuperset(map(type, filter.values()))
+            or not statement.decodes_exactly
+        ):
             break
         if (values := tuple(map(filter.get, keys))) in seen:
             break
@@ -103,7 +107,9 @@ async def update_together(
     # An upsert takes no `$expr`, and without one this guard would turn away most documents.
     if any(each.is_upsert and "$expr" in each.touched.surely_current for each in selections):
         return None
-    wanted = {path: {"$in": list({each.filter[path]: None for each in selections})} for path in paths}
+    wanted: Filter = {path: {"$in": list({each.filter[path]: None for each in selections})} for path in paths}
+    if sum(len(each["$in"]) > 1 for each in wanted.values()) > 1:  # That would admit every combination.
+        wanted = {"$or": [each.filter for each in selections]}
     limit = _MATCHES_READ_FOR_EACH * len(selections)
     try:
         found = await first.read(wanted, paths, limit)
@@ -124,7 +130,7 @@ async def update_together(
     return await send_guarded(batch, queues, ordered=ordered)
 
 
-def _on_found(selection: WriteSelection, id: Any) -> Rewritten:
+def _on_found(selection: WriteSelection, id: Any) -> OutgoingStatement:
     if selection.steps.in_transaction:
         return selection.rewritten(every([selection.among([id]), selection.filter]), hint=guards.BY_ID)
     if selection.is_upsert:
@@ -133,14 +139,14 @@ def _on_found(selection: WriteSelection, id: Any) -> Rewritten:
     return on_document(selection, id, selection.filter, selection.touched)
 
 
-def on_document(selection: WriteSelection, id: Any, filter: Filter, moves: MoveSet) -> Rewritten:
+def on_document(selection: WriteSelection, id: Any, filter: Filter, moves: MoveSet) -> OutgoingStatement:
     """The statement for one document. It fails if the document exists, and is not current or no longer matches."""
     routing = selection.unmoved if selection.steps.sharded and not selection.statement.is_many else {}
     checked = guards.or_fail(every([filter, moves.surely_current]))
     return selection.rewritten(every([selection.among([id]), routing, checked]), hint=guards.BY_ID)
 
 
-def _on_any(selection: WriteSelection) -> Rewritten:
+def _on_any(selection: WriteSelection) -> OutgoingStatement:
     """Nothing matched at the time of the read. A current document that has come since may be written."""
     if selection.is_upsert:
         return selection.upsert(selection.touched.plainly_current)

@@ -1,0 +1,1 @@
+"""How each kind of statement is carried out: on one document, on many, in a batch, or as a delete."""

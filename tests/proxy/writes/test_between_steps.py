@@ -1,0 +1,182 @@
+"""Another client, or a fault, between any two steps of a write."""
+
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from pymongo import MongoClient, UpdateMany, UpdateOne
+from pymongo.errors import ExecutionTimeout, NetworkTimeout, OperationFailure
+
+from tests.support.cli import Proxy
+from tests.support.faults import FaultyRelay, failing
+from tests.support.orders import by_id
+from tests.support.stepping import MOVES, Twins, current, old
+from tests.support.waiting import wait_until
+
+MOVED, UNMOVED = {"$inc": {"n": 1000, "k": 1}}, {"$inc": {"k": 1}}
+OPEN = {"state": "open"}
+A_FEW = {"_id": {"$lt": 5}}
+COMMANDS = ["find", "aggregate", "update", "delete", "findAndModify", "commitTransaction"]
+
+
+def counts(result):
+    return result.matched_count, result.modified_count, result.upserted_id
+
+
+def upserts(numbers):
+    return [UpdateOne({"email": f"user{n}"}, MOVED | {"$setOnInsert": {"_id": n}}, upsert=True) for n in numbers]
+
+
+def in_transaction(c):
+    with c.database.client.start_session() as session:
+        bulk = [UpdateMany(OPEN, MOVED), UpdateOne({"n": 1002}, MOVED)]
+        return session.with_transaction(lambda _: c.bulk_write(bulk, session=session).bulk_api_result)
+
+
+WRITES = {
+    "by id": lambda c: counts(c.update_one({"_id": 2}, MOVED)),
+    "upsert by id": lambda c: counts(c.update_one({"_id": 2}, MOVED, upsert=True)),
+    "upsert": lambda c: counts(c.update_one({"email": "user2"}, MOVED, upsert=True)),
+    "claim": lambda c: c.find_one_and_update(OPEN, {"$set": {"state": "taken"}}, sort=[("n", 1)]),
+    "many": lambda c: counts(c.update_many(OPEN, MOVED)),
+    "many, of an unmoved key": lambda c: counts(c.update_many(OPEN, UNMOVED)),
+    "many, in a transaction of the proxy's": lambda c: counts(c.update_many({"n": {"$gte": 1}}, MOVED)),
+    "bulk of upserts": lambda c: c.bulk_write(upserts([0, 1, 2, 900, 3])).bulk_api_result,
+    "mixed bulk": lambda c: (
+        c.bulk_write([UpdateMany(OPEN, MOVED), UpdateOne({"n": 1002}, {"$set": {"x": 1}})]).bulk_api_result
+    ),
+    "delete": lambda c: c.delete_many({"n": {"$gte": 2}}).deleted_count,
+    "delete one": lambda c: c.delete_one({"n": 2}).deleted_count,
+    "remove": lambda c: c.find_one_and_delete(OPEN, sort=[("seq", 1)]),
+    "transaction": in_transaction,
+}
+
+
+def at_each_step(twins, name, interfere):
+    """Yields, for each step, once the write has run on both with `interfere` called before that step."""
+    for step in itertools.count():
+        twins.fill(210 if "proxy's" in name else 5)
+        expected = WRITES[name](twins.twin)
+        with twins.steps(lambda number, step=step: number == step and interfere()) as names:
+            try:
+                outcome = WRITES[name](twins.seen)
+            except OperationFailure as error:
+                outcome = error
+        if len(names) <= step:
+            assert step and outcome == expected
+            return
+        yield outcome, expected
+
+
+@pytest.mark.parametrize("change", ["age", "migrate"])
+@pytest.mark.parametrize("name", [name for name in WRITES if name != "transaction"])
+def test_a_change_of_stored_form_makes_no_difference(twins, name, change):
+    for outcome, expected in at_each_step(
+        twins, name, twins.migrate if change == "migrate" else lambda: twins.age(A_FEW)
+    ):
+        assert outcome == expected
+        twins.assert_same()
+
+
+def test_nor_on_a_standalone_server(standalone, tmp_path, database_name):
+    with FaultyRelay(standalone.port) as relay, Proxy(tmp_path, relay.uri, MOVES, "--always", "*.c") as proxy:
+        twins = Twins(proxy.connect(), standalone.client, database_name, relay)
+        for name in ("upsert", "many", "many, in a transaction of the proxy's"):
+            for outcome, expected in at_each_step(twins, name, lambda: twins.age(A_FEW)):
+                assert outcome == expected
+                twins.assert_same()
+
+
+@pytest.mark.parametrize(
+    ("name", "times"),
+    [
+        *((name, 1) for name in ("many", "mixed bulk", "bulk of upserts", "delete", "transaction")),
+        ("mixed bulk", 4),
+        ("transaction", 4),
+    ],
+)
+def test_a_shed_step_applies_nothing_twice(twins, mongod, name, times):
+    """Four times in a row is more than the proxy itself tries again."""
+    fault = {"failCommands": COMMANDS, "errorCode": 462, "errorLabels": ["RetryableError", "SystemOverloadedError"]}
+
+    def shed():
+        mongod.client.admin.command("configureFailPoint", "failCommand", mode={"times": times}, data=fault)
+
+    try:
+        for outcome, expected in at_each_step(twins, name, shed):
+            mongod.client.admin.command("configureFailPoint", "failCommand", mode="off")
+            assert all(
+                each.get("k", 0) <= 1 + (name == "transaction" and each["_id"] == 2) for each in twins.stored.find()
+            )
+            if not isinstance(outcome, OperationFailure):
+                assert outcome == expected
+                twins.assert_same()
+            elif outcome.has_error_label("RetryableError"):
+                assert by_id(twins.seen.find()) == list(map(current, range(5)))
+    finally:
+        mongod.client.admin.command("configureFailPoint", "failCommand", mode="off")
+
+
+def test_a_write_finishes_after_its_client_has_gone(twins, relayed_proxy, mongod):
+    twins.fill(150)
+    with (
+        MongoClient(relayed_proxy.uri, socketTimeoutMS=200, retryWrites=False) as client,
+        failing(mongod.client, ["update"], {"times": 1}, blockConnection=True, blockTimeMS=700),
+        pytest.raises((NetworkTimeout, ExecutionTimeout)),
+    ):
+        client[twins.seen.database.name].c.update_many({}, MOVED)
+    wait_until(lambda: twins.stored.count_documents({"k": 1}) == 150, "the update")
+
+
+@pytest.mark.parametrize("change", [MOVED, UNMOVED], ids=["moved", "unmoved"])
+def test_an_upsert_whose_matches_are_deleted_inserts(twins, change):
+    for step in range(3):
+        twins.fill(3)
+        with twins.steps(lambda number, step=step: number == step and twins.stored.delete_many({})):
+            result = twins.seen.update_many(OPEN, change, upsert=True)
+        assert result.upserted_id is not None
+        assert twins.seen.count_documents(OPEN | {"k": 1}) == 1
+
+
+def test_an_upsert_in_a_bulk_inserts_anew_if_its_match_is_deleted(twins):
+    twins.fill(3)
+    bulk = [UpdateOne({"email": f"user{number}"}, MOVED, upsert=True) for number in range(3)]
+    with twins.steps(lambda number: number == 2 and twins.stored.delete_one({"_id": 1})):
+        result = twins.seen.bulk_write(bulk)
+    assert (result.matched_count, list(result.upserted_ids)) == (2, [1])
+    assert result.upserted_ids[1] != 1
+
+
+def test_a_document_that_stops_matching_is_left_alone(twins):
+    for name in ("many", "many, of an unmoved key", "delete"):
+        twins.fill(5)
+        closed = {"_id": 3, "st": "closed", "n_text": "0"}
+        with twins.steps(lambda number, closed=closed: number == 1 and twins.stored.replace_one({"_id": 3}, closed)):
+            WRITES[name](twins.seen)
+        assert twins.seen.find_one({"_id": 3}) == {"_id": 3, "state": "closed", "n": 0}
+
+
+def test_no_document_is_updated_twice_while_its_indexed_key_rises(twins):
+    twins.fill(1500, score=0).index("score")
+    with ThreadPoolExecutor(1) as pool:
+        update = pool.submit(twins.seen.update_many, {"score": {"$gte": 0}}, {"$inc": {"score": 1, "n": 1, "k": 1}})
+        while not update.done():
+            twins.stored.update_many({"_id": {"$lt": 20}}, {"$inc": {"score": 1}})
+    assert update.result().modified_count == 1500
+    assert twins.stored.distinct("k") == [1]
+
+
+def test_claims_take_jobs_in_order_while_they_are_put_back_in_an_old_form(twins):
+    twins.fill(200, old).index("state", "seq")
+
+    def work(_):
+        claim = {"$set": {"state": "taken"}}
+        return [twins.seen.find_one_and_update(OPEN, claim, sort=[("seq", 1)])["seq"] for _ in range(10)]
+
+    with (
+        ThreadPoolExecutor(4) as pool,
+        twins.steps(lambda number: number % 7 == 0 and twins.age({"seq": {"$mod": [2, 0]}})),
+    ):
+        claimed = list(pool.map(work, range(4)))
+    assert all(each == sorted(each) for each in claimed)
+    assert sorted(itertools.chain(*claimed)) == list(range(40))

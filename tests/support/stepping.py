@@ -1,0 +1,100 @@
+"""A collection behind a proxy whose commands a test can count, and come between, with its twin."""
+
+from contextlib import contextmanager
+
+from tests.support.orders import by_id
+
+MOVES = """
+[*.c]
+mail => email
+st => state
+{n_text: $t} => {n: toInt($t)}
+"""
+_STEPS = (b"find", b"aggregate", b"count", b"update", b"delete", b"findAndModify", b"bulkWrite", b"insert")
+_NAME_START = 26
+"""Where an OP_MSG whose body comes first has its command's name."""
+
+
+def current(number):
+    return {"_id": number, "email": f"user{number}", "state": "open", "n": number, "seq": number, "tenant": 1}
+
+
+def old(number):
+    return {"_id": number, "mail": f"user{number}", "st": "open", "n_text": str(number), "seq": number, "tenant": 1}
+
+
+def mixed(number):
+    return current(number) if number % 2 else old(number)
+
+
+class Twins:
+    """`seen` is through the proxy, and `stored` the same collection without it."""
+
+    def __init__(self, proxied, direct, database, relay=None):
+        self.seen, self.stored, self.twin = proxied[database].c, direct[database].c, direct[f"{database}_twin"].c
+        self._relay = relay
+
+    def fill(self, size, form=mixed, **extra):
+        for collection, document in ((self.stored, form), (self.twin, current)):
+            collection.delete_many({})
+            collection.insert_many(document(number) | extra for number in range(size))
+        return self
+
+    def index(self, *keys):
+        """With a mirror at the old places."""
+        places = {"email": "mail", "state": "st", "n": "n_text"}
+        self.twin.create_index(list(keys))
+        self.seen.create_index(list(keys))
+        self.stored.create_index([places.get(key, key) for key in keys])
+
+    def age(self, filter=None):
+        """As an older application would, this stores the same documents in their old form."""
+        back = {"mail": "$email", "st": "$state", "n_text": {"$toString": "$n"}}
+        self.stored.update_many(
+            {"n": {"$exists": True}} | (filter or {}), [{"$set": back}, {"$unset": ["email", "state", "n"]}]
+        )
+
+    def migrate(self):
+        forth = {"email": "$mail", "state": "$st", "n": {"$toInt": "$n_text"}}
+        self.stored.update_many({"n_text": {"$exists": True}}, [{"$set": forth}, {"$unset": ["mail", "st", "n_text"]}])
+
+    def assert_same(self):
+        assert by_id(self.seen.find()) == by_id(self.twin.find())
+
+    def agree(self, action):
+        expected = action(self.twin)
+        assert action(self.seen) == expected
+        self.assert_same()
+        return expected
+
+    @contextmanager
+    def steps(self, before=lambda number: None):
+        """A list of the reads and writes that the proxy sends for this collection. `before` precedes each."""
+        names, database = [], self.stored.database.name.encode()
+
+        def note(data):
+            name = data[_NAME_START : data.find(0, _NAME_START)]
+            if name in _STEPS and database in data:
+                before(len(names))
+                names.append(name.decode())
+
+        self._relay.on_request = note
+        try:
+            yield names
+        finally:
+            self._relay.on_request = None
+
+    @contextmanager
+    def examined(self):
+        """A list that ends up with the index entries or documents, whichever are more, of each command."""
+        database, counts = self.stored.database, []
+        database.command("profile", 0)
+        database.create_collection("system.profile", capped=True, size=2**25)
+        database.command("profile", 2)
+        try:
+            yield counts
+        finally:
+            database.command("profile", 0)
+        entries = database.system.profile.find({"ns": self.stored.full_name, "docsExamined": {"$exists": True}})
+        counts += [max(entry["docsExamined"], entry["keysExamined"]) for entry in entries]
+        database.system.profile.drop()
