@@ -26,14 +26,14 @@ from summaries.changes.replica_set import ReplicaSet
 from summaries.changes.writes import WRITE_COMMANDS, Sequences, ends_with_reply, writes_of
 from summaries.scanning.scan import Scanner
 from summaries.scanning.survey import Description, Name, database_on, describe, list_members
-from summaries.tracking.replica import Replica
 from summaries.tracking.store import Store
+from summaries.tracking.summary_set import SummarySet
 from summaries.tracking.tracker import Tracker
 
 MAX_TRACKED: Final = 10_000
 MAX_PATHS_IN_ALL: Final = 1_000_000
 MAX_PREFIXES_IN_ALL: Final = 8_000_000
-_WEIGH_SECONDS: Final = 1.0
+_MEASURE_SECONDS: Final = 1.0
 _MONGODB_6: Final = 17
 _SERVER_RETRY_SECONDS: Final = 10.0
 _LAST_CHANGES_SECONDS: Final = 2.0
@@ -56,7 +56,7 @@ class Catalog:
         self._trackers: OrderedDict[str, Tracker] = OrderedDict()
         self._descriptions: Cache[str, tuple[float, Description | None]] = Cache(MAX_TRACKED)
         self._evictions: set[asyncio.Task[None]] = set()
-        self._weighed_at = 0.0
+        self._measured_at = 0.0
         self._closed = False
 
     async def start(self) -> None:
@@ -114,7 +114,7 @@ class Catalog:
     def peek(self, namespace: str) -> SummarySnapshot | None:
         """The last known coverage, which may be stale: for estimates only."""
         tracker = self._trackers.get(namespace)
-        return None if tracker is None else tracker.last_coverage
+        return None if tracker is None else tracker.last_snapshot
 
     async def refresh(self, namespace: str, *, scan: bool = True) -> SummarySnapshot | None:
         """Chooses the partitions and scans again. If there can be no coverage, `status` gives the reason.
@@ -185,16 +185,16 @@ class Catalog:
         if self._closed:
             return None
         self._make_room()
-        replica = Replica(name, database, self._options.kind, self._scanner, self._store)
-        tracker = self._trackers[namespace] = Tracker(name, replica, self._open_feed)
+        summary_set = SummarySet(name, database, self._options.kind, self._scanner, self._store)
+        tracker = self._trackers[namespace] = Tracker(name, summary_set, self._open_feed)
         return tracker
 
     def _make_room(self) -> None:
         if len(self._trackers) >= MAX_TRACKED:
             idle = (namespace for namespace, tracker in self._trackers.items() if tracker.is_idle)
             self._evict(next(idle, next(iter(self._trackers))))
-        if time.monotonic() - self._weighed_at >= _WEIGH_SECONDS:
-            self._weighed_at = time.monotonic()
+        if time.monotonic() - self._measured_at >= _MEASURE_SECONDS:
+            self._measured_at = time.monotonic()
             paths = prefixes = 0
             for namespace, tracker in reversed(list(self._trackers.items())):
                 paths, prefixes = paths + tracker.size[0], prefixes + tracker.size[1]
@@ -206,7 +206,7 @@ class Catalog:
         self._evictions.add(closing)
         closing.add_done_callback(self._evictions.discard)
 
-    async def _open_feed(self, name: Name, stirred: asyncio.Event) -> ChangeFeed:
+    async def _open_feed(self, name: Name, wakeup: asyncio.Event) -> ChangeFeed:
         if name.database in _INTERNAL_DATABASES:
             raise NoProof("MongoDB writes to this database without reporting it", _SERVER_RETRY_SECONDS)
         if self._hubs is None:
@@ -215,11 +215,11 @@ class Catalog:
             sharded = hello.get("msg") == "isdbgrid"
             if not (sharded or "setName" in hello):
                 if self.tracks_writes:
-                    return JournalFeed(self._follower, name, stirred, hello, self._journal)
+                    return JournalFeed(self._follower, name, wakeup, hello, self._journal)
                 reason = "a standalone server has no change streams: make it a replica set, or see --sole-writer"
                 raise NoProof(reason, _SERVER_RETRY_SECONDS)
             if hello["maxWireVersion"] < _MONGODB_6:
                 raise NoProof("following index changes needs MongoDB 6.0", _SERVER_RETRY_SECONDS)
             deployment = ShardedCluster(self._follower) if sharded else ReplicaSet(self._follower, hello)
             self._hubs = self._hubs or Hubs(deployment)
-        return await self._hubs.follow(name, stirred)
+        return await self._hubs.follow(name, wakeup)

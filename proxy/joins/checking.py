@@ -66,7 +66,7 @@ class OntologyCheck:
         self.warnings += warnings
         if errors:
             # A file with errors gets no report, so its rules that are not linear are listed as warnings.
-            joining = (rule for rule in ontology.non_linear if not rule.obstacle)
+            joining = (rule for rule in ontology.non_linear if not rule.unsupported_reason)
             self.warnings += (Problem(rule.position, "this rule is not linear") for rule in joining)
             return
         gc.freeze()  # Or garbage collection would use up the time allowed for finding the bound.

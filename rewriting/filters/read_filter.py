@@ -19,7 +19,7 @@ from rewriting.query.paths import select
 from rewriting.unfolding.program import Program
 
 Filter = Mapping[str, Any]
-Somewhere = Callable[[Goal], Goal]
+AtPath = Callable[[Goal], Goal]
 """Asks a goal of the nodes that an operator applies to."""
 
 _KNOWN_ELSEWHERE: Final = re.compile(r"\$(size|geo\w+|within|near(Sphere)?|m(ax|in)Distance|bits\w+|_internal\w+)")
@@ -142,7 +142,7 @@ class _FilterReader:
             raise Unsupported("an array position")
         return self._operators(value, lambda goal: goals.path(keys, goal), f"{within}{key}.", single=False)
 
-    def _operators(self, value: Any, somewhere: Somewhere, name: str, *, single: bool) -> Goal:
+    def _operators(self, value: Any, at_path: AtPath, name: str, *, single: bool) -> Goal:
         """With `single`, the operators are those of one `$elemMatch` and apply to one and the same node."""
         if not has_operators(value):
             value = {"$regex" if value_tests.is_regex(value) else "$eq": value}
@@ -153,55 +153,55 @@ class _FilterReader:
             if operator == "$regex":
                 argument = value_tests.joined_regex(argument, value.get("$options"))
             if operator != "$options":
-                parts.append(self._operator(operator, argument, somewhere, name, single=single))
+                parts.append(self._operator(operator, argument, at_path, name, single=single))
         return goals.all_of(parts)
 
-    def _operator(self, operator: str, argument: Any, somewhere: Somewhere, name: str, *, single: bool) -> Goal:
+    def _operator(self, operator: str, argument: Any, at_path: AtPath, name: str, *, single: bool) -> Goal:
         if operator in _NEGATED:
             if operator == "$ne" and value_tests.is_regex(argument):
                 raise InvalidQuery("$ne cannot take a regular expression")
             if operator == "$nin" and not isinstance(argument, list | tuple):
                 raise InvalidQuery("$nin needs an array")
-            return goals.negation(self._test(operator, _NEGATED[operator], argument, somewhere, single=single))
+            return goals.negation(self._test(operator, _NEGATED[operator], argument, at_path, single=single))
         if operator in value_tests.OPERATORS:
-            return self._test(operator, operator, argument, somewhere, single=single)
+            return self._test(operator, operator, argument, at_path, single=single)
         if operator == "$exists":
-            exists = somewhere(goals.TRUE)
+            exists = at_path(goals.TRUE)
             return goals.negation(exists) if order_key(argument) in _FALSY else exists
         if operator == "$not":
             if not has_operators(argument) and not value_tests.is_regex(argument):
                 raise InvalidQuery("$not needs a regex or a document of operators")
-            return goals.negation(self._operators(argument, somewhere, name, single=single))
+            return goals.negation(self._operators(argument, at_path, name, single=single))
         if operator == "$all":
-            return self._all(argument, somewhere, name, single=single)
+            return self._all(argument, at_path, name, single=single)
         if operator == "$elemMatch":
             if single:
                 raise Unsupported("$elemMatch inside an array in an array")
-            return somewhere(self._element(argument, name))
+            return at_path(self._element(argument, name))
         if _KNOWN_ELSEWHERE.fullmatch(operator):
             raise Unsupported(operator)
         raise InvalidQuery(f"unknown operator: {operator}")
 
-    def _test(self, written: str, operator: str, argument: Any, somewhere: Somewhere, *, single: bool) -> Goal:
+    def _test(self, written: str, operator: str, argument: Any, at_path: AtPath, *, single: bool) -> Goal:
         try:
             test = value_tests.read_test(operator, argument, self._parameter)
         except Unsupported as error:
             raise Unsupported(f"{written}, as a {error},") from None
         if operator == "$type" and not single and goals.assuming(test, kinds.ARRAY) is goals.TRUE:
             raise Unsupported('$type "array", which a key\'s members do not show,')
-        found = somewhere(test)
+        found = at_path(test)
         if _matches_missing(operator, argument):
-            return goals.any_of((found, goals.negation(somewhere(goals.TRUE))))
+            return goals.any_of((found, goals.negation(at_path(goals.TRUE))))
         return found
 
-    def _all(self, items: Any, somewhere: Somewhere, name: str, *, single: bool) -> Goal:
+    def _all(self, items: Any, at_path: AtPath, name: str, *, single: bool) -> Goal:
         if not isinstance(items, list | tuple):
             raise InvalidQuery("$all needs an array")
         if any(has_operators(item) and list(item) != ["$elemMatch"] for item in items):
             raise InvalidQuery("no $ expressions in $all")
         if any(isinstance(item, Mapping | list | tuple | DBRef) and not has_operators(item) for item in items):
             raise Unsupported("$all, as a comparison with a whole document or array,")
-        parts = [self._operators(item, somewhere, name, single=single) for item in items]
+        parts = [self._operators(item, at_path, name, single=single) for item in items]
         return goals.all_of(parts) if parts else goals.FALSE
 
     def _element(self, conditions: Any, name: str) -> Goal:

@@ -91,7 +91,7 @@ def report_on(ontology: Ontology) -> OntologyReport:
         non_linear=[
             f"{rule.position}: {', '.join(map(str, rule.head))} :- {', '.join(map(str, rule.body))}."
             for rule in ontology.non_linear
-            if not rule.obstacle
+            if not rule.unsupported_reason
         ],
         bounded=bounded,
         bound=bound,

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Set
 from typing import Any, Final
 
 from rewriting.filters.write_expression import Expression, choose
-from rewriting.members.operands import Operand, Operands, Plurals, each_member, nested, only_member
+from rewriting.members.operands import MemberArrays, Operand, Operands, each_member, nested, only_member
 from rewriting.query import operators
 from rewriting.query.paths import Path, inside, split
 from rewriting.query.repeats import uses_of, uses_of_argument
@@ -23,13 +23,13 @@ class Accumulators:
 
     def __init__(self, given: Mapping[str, Any], operands: Operands, needed: Set[Path]) -> None:
         self.fields: dict[str, Any] = {}
-        self.plurals: dict[str, Plurals] = {}
+        self.member_arrays: dict[str, MemberArrays] = {}
         self._helpers: dict[str, Any] = {}
         self._results: dict[str, Expression] = {}
         self._window: dict[str, Any] = {}
         for key, specification in given.items():
             used = operands.used_for(uses_of(inside(needed, split(key))))
-            self.fields[key], self.plurals[key] = self._accumulator(key, specification, used)
+            self.fields[key], self.member_arrays[key] = self._accumulator(key, specification, used)
         self.fields |= self._helpers
 
     @property
@@ -43,16 +43,16 @@ class Accumulators:
             return Operand(specification)
         name, argument = names[0], specification[names[0]]
         self._window = {option: value for option, value in specification.items() if option != name}
-        expression, plurals = self._rewritten(
+        expression, member_arrays = self._rewritten(
             key, name, argument, operands.used_for(uses_of_argument(name, operands.uses))
         )
-        return Operand(expression | self._window, plurals)
+        return Operand(expression | self._window, member_arrays)
 
     def _rewritten(self, key: str, name: str, argument: Any, operands: Operands) -> Operand:
         if name in operators.TOTALLING and not isinstance(argument, list):
             operand = operands.of(argument)
             if not operand.depth:
-                return Operand({name: operand.expression}, operand.plurals)
+                return Operand({name: operand.expression}, operand.member_arrays)
             return Operand(self._total(key, name, each_member(operand)))
         if name in operators.RANKING and isinstance(argument, Mapping):
             operand = operands.of(argument.get("input"))
@@ -62,11 +62,11 @@ class Accumulators:
         if name in operators.ON_SCALARS | operators.TOTALLING | operators.RANKING:
             return Operand(operands.each(name, argument, lambda _, each: only_member(each, name)).expression)
         if name in operators.PASSING_NAMED | operators.SCRIPTED:
-            expression, plurals = operands.each(name, argument, lambda _, each: each.expression)
+            expression, member_arrays = operands.each(name, argument, lambda _, each: each.expression)
         else:
-            value, plurals = operands.of(argument)
+            value, member_arrays = operands.of(argument)
             expression = {name: value}
-        return Operand(expression, nested(plurals, int(name in operators.COLLECTING)))
+        return Operand(expression, nested(member_arrays, int(name in operators.COLLECTING)))
 
     def _helper(self, accumulator: str, argument: Expression) -> str:
         """Adds an accumulator over the same documents, and gives the reference to its result."""

@@ -108,11 +108,11 @@ class _Rows:
         self._writer = writer
         self._goal = goal
         self.fields: dict[Answer, str] = {}
-        self._ways: dict[Answer, list[Bind | Invented]] = {}
+        self._choices: dict[Answer, list[Bind | Invented]] = {}
         for atom in goals.atoms(goal, below=True):
             if isinstance(atom, Bind | Invented):
                 self.fields.setdefault(atom.answer, f"a{len(self.fields)}")
-                self._ways.setdefault(atom.answer, []).append(atom)
+                self._choices.setdefault(atom.answer, []).append(atom)
 
     def each(self, node: str, build: Callable[[str], Expression]) -> Expression:
         name, row = self._writer.variable()
@@ -122,23 +122,23 @@ class _Rows:
         name = self.fields[atom.answer]
         if isinstance(atom, Bind):
             return self._writer.row(name, node)
-        return {"$literal": {f"{name}_head": self._ways[atom.answer].index(atom)}}
+        return {"$literal": {f"{name}_head": self._choices[atom.answer].index(atom)}}
 
     def value(self, answer: Answer, row: str) -> Expression:
         self._writer.budget.step()
-        ways = self._ways[answer]
+        choices = self._choices[answer]
         found = f"{row}.{self.fields[answer]}"
         built = [
             {
                 "case": {"$eq": [f"{found}_head", number]},
-                "then": self._build(way.pattern, answers_inside(way.pattern, answer), row),
+                "then": self._build(choice.pattern, answers_inside(choice.pattern, answer), row),
             }
-            for number, way in enumerate(ways)
-            if isinstance(way, Invented)
+            for number, choice in enumerate(choices)
+            if isinstance(choice, Invented)
         ]
         if not built:
             return found
-        return built[0]["then"] if len(ways) == 1 else {"$switch": {"branches": built, "default": found}}
+        return built[0]["then"] if len(choices) == 1 else {"$switch": {"branches": built, "default": found}}
 
     def _build(self, pattern: Pattern, inside: dict[Variable | Call, Answer], row: str) -> Expression:
         if isinstance(pattern, Variable | Call):
@@ -204,24 +204,24 @@ def _write(program: Program, target: PlanningContext, write: Write) -> Expressio
     return attempt(target, None)
 
 
-def landings(goal: Goal, node: SummaryNode) -> Iterator[tuple[Bind | Invented, SummaryNode]]:
+def binding_sites(goal: Goal, node: SummaryNode) -> Iterator[tuple[Bind | Invented, SummaryNode]]:
     """Where an unfolded goal binds its answers."""
     for atom in goals.atoms(goal):
         if isinstance(atom, Bind | Invented):
             yield atom, node
         elif isinstance(atom, Nesting) and atom.binds and (reached := _reached(atom, node)) is not None:
             for inner in atom.inner:
-                yield from landings(inner, reached)
+                yield from binding_sites(inner, reached)
 
 
-def landing_only(
+def binding_only(
     goal: Goal, node: SummaryNode, answer: Answer, wanted: Callable[[Bind | Invented, SummaryNode], bool]
 ) -> Goal:
     """The goal with some of its landings."""
 
     def keep(atom: Goal) -> Goal:
         if isinstance(atom, Nesting) and atom.binds and (reached := _reached(atom, node)) is not None:
-            return atom.map(lambda inner: landing_only(inner, reached, answer, wanted))
+            return atom.map(lambda inner: binding_only(inner, reached, answer, wanted))
         elsewhere = isinstance(atom, Bind | Invented) and atom.answer == answer and not wanted(atom, node)
         return goals.FALSE if elsewhere else atom
 

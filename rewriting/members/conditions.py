@@ -6,7 +6,7 @@ from typing import Final
 from rewriting.filters.write_expression import ROOT, Expression
 from rewriting.logic.planning_context import PlanningContext
 from rewriting.members.answers import Reasoner
-from rewriting.members.operands import Operands, plurals_of
+from rewriting.members.operands import Operands, member_arrays_of
 from rewriting.members.variants import variants_of
 from rewriting.query.expressions import ExpressionReader
 from rewriting.query.paths import select
@@ -22,6 +22,8 @@ def on_stored_keys(rewriter: Reasoner, expression: Expression, target: PlanningC
     document = written.stage.get("$replaceWith") or {"$mergeObjects": [ROOT, written.stage["$set"]]}
     names = {variant: f"{_DOCUMENT}{number}" for number, variant in enumerate(written.extra)}
     references = {variant: f"$${name}" for variant, name in names.items()}
-    condition = Operands(plurals_of(read, inferable), root=f"$${_DOCUMENT}", variants=references).condition(expression)
+    condition = Operands(member_arrays_of(read, inferable), root=f"$${_DOCUMENT}", variants=references).condition(
+        expression
+    )
     variables = {names[variant]: value for variant, value in written.extra.items()}
     return {"$let": {"vars": {_DOCUMENT: document, **variables}, "in": condition}}

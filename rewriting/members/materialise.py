@@ -88,7 +88,7 @@ class _Materialiser:
         named = {key: inner for key, inner in selection.items() if key not in UNNAMED}
         deep = WHOLE if EVERYTHING in selection else {}
         fields = {key: self.key(node, key, inner | deep) for key, inner in named.items()}
-        if len(named) == len(selection) or node.place.is_barren:
+        if len(named) == len(selection) or node.place.has_no_rules:
             return _document(fields) if fields else None
         if deep and node.summary.height is None and self._writer.program.places.reach_any_depth:
             raise NeedsSummary("rules may apply at every depth of a whole document")

@@ -19,7 +19,7 @@ from rewriting.query.expressions import ExpressionReader, field_named, in_long_f
 from rewriting.query.paths import ANY_KEY, EVERYTHING, Path, split
 from rewriting.query.repeats import COUNTED, UNWOUND, Uses, uses_of, uses_of_argument
 
-Plurals = Mapping[Path, int]
+MemberArrays = Mapping[Path, int]
 """The paths in a value that may hold members in arrays, each with how deeply those may nest."""
 
 _DEEPEST: Final = 6
@@ -28,27 +28,27 @@ _ARRAY_FIRST: Final = frozenset({"$indexOfArray", "$arrayElemAt", "$slice"})
 
 class Operand(NamedTuple):
     expression: Expression
-    plurals: Plurals = MappingProxyType({})
+    member_arrays: MemberArrays = MappingProxyType({})
 
     @property
     def depth(self) -> int:
-        return self.plurals.get((), 0)
+        return self.member_arrays.get((), 0)
 
 
-def together(many: Iterable[Plurals]) -> dict[Path, int]:
+def together(many: Iterable[MemberArrays]) -> dict[Path, int]:
     joined: dict[Path, int] = {}
-    for plurals in many:
-        joined |= {path: max(depth, joined.get(path, 0)) for path, depth in plurals.items()}
+    for member_arrays in many:
+        joined |= {path: max(depth, joined.get(path, 0)) for path, depth in member_arrays.items()}
     return joined
 
 
-def under(prefix: Path, plurals: Plurals) -> dict[Path, int]:
-    return {prefix + path: depth for path, depth in plurals.items()}
+def under(prefix: Path, member_arrays: MemberArrays) -> dict[Path, int]:
+    return {prefix + path: depth for path, depth in member_arrays.items()}
 
 
-def at(plurals: Plurals, keys: Path) -> dict[Path, int]:
+def at(member_arrays: MemberArrays, keys: Path) -> dict[Path, int]:
     """What a path leads to. Each key on its way may hold an array, which nests the members once more."""
-    found, passed = dict(plurals), 0
+    found, passed = dict(member_arrays), 0
     for number, key in enumerate(keys):
         outer = found.pop((), 0)
         passed += 0 if outer or not number else 1
@@ -59,15 +59,15 @@ def at(plurals: Plurals, keys: Path) -> dict[Path, int]:
     return nested(found, passed)
 
 
-def nested(plurals: Plurals, more: int) -> dict[Path, int]:
+def nested(member_arrays: MemberArrays, more: int) -> dict[Path, int]:
     """The same value inside `more` arrays, or out of as many if that is negative."""
-    found = dict(plurals)
+    found = dict(member_arrays)
     if (depth := found.pop((), 0)) and depth + more > 0:
         found[()] = min(depth + more, _DEEPEST)
     return found
 
 
-def plurals_of(paths: Iterable[Path], inferable: Iterable[str]) -> dict[Path, int]:
+def member_arrays_of(paths: Iterable[Path], inferable: Iterable[str]) -> dict[Path, int]:
     """Of a document in which the inferable keys on these paths have been written."""
     keys = {*inferable, ANY_KEY}
     named = ([ANY_KEY if key == EVERYTHING else key for key in path] for path in paths)
@@ -128,8 +128,8 @@ def _is_array(expression: Expression) -> bool:
 class Operands:
     """Malformed expressions are passed on, for MongoDB to reject."""
 
-    document: Plurals
-    variables: Mapping[str, Plurals] = field(default_factory=dict)
+    document: MemberArrays
+    variables: Mapping[str, MemberArrays] = field(default_factory=dict)
     root: str | None = None
     """A variable to read in the place of the document."""
     whole: Expression = None
@@ -151,14 +151,16 @@ class Operands:
             return self._reference(expression) if expression.startswith("$") else Operand(expression)
         if isinstance(expression, list):
             items = [self.of(item) for item in expression]
-            return Operand([item.expression for item in items], nested(together(item.plurals for item in items), 1))
+            return Operand(
+                [item.expression for item in items], nested(together(item.member_arrays for item in items), 1)
+            )
         if not isinstance(expression, Mapping):
             return Operand(expression)
         if len(expression) == 1 and (name := next(iter(expression))).startswith("$"):
             return self.used_for(uses_of_argument(name, self.uses))._operator(name, expression[name])
         fields = {key: self.of(value) for key, value in expression.items()}
-        plurals = together(under(split(key), each.plurals) for key, each in fields.items())
-        return Operand({key: each.expression for key, each in fields.items()}, plurals)
+        member_arrays = together(under(split(key), each.member_arrays) for key, each in fields.items())
+        return Operand({key: each.expression for key, each in fields.items()}, member_arrays)
 
     def condition(self, expression: Expression) -> Expression:
         return some_is_true(self.used_for(frozenset()).of(expression))
@@ -167,27 +169,27 @@ class Operands:
         name, *keys = text[2:].split(".") if text.startswith("$$") else ("CURRENT", *text[1:].split("."))
         if name in self.variables or name not in ("ROOT", "CURRENT"):
             return Operand(text, at(self.variables.get(name, {}), tuple(keys)))
-        plurals = at(self.document, tuple(keys))
+        member_arrays = at(self.document, tuple(keys))
         if keys and (variant := self._variant(keys[0])):
-            return Operand(".".join([variant, *keys[1:]]), plurals)
+            return Operand(".".join([variant, *keys[1:]]), member_arrays)
         if self.root is not None:
             text = ".".join([self.root, *keys])
         if keys:
-            return Operand(text, plurals)
+            return Operand(text, member_arrays)
         whole = text if self.whole is None else self.whole
         varied = {key: variant for _, key in self.variants if (variant := self._variant(key))}
-        return Operand({"$mergeObjects": [whole, varied]} if varied else whole, plurals)
+        return Operand({"$mergeObjects": [whole, varied]} if varied else whole, member_arrays)
 
     def each(self, name: str, argument: Any, use: Callable[[str | int, Operand], Expression]) -> Operand:
         """The operator with each argument, known by its name or its position, changed. It may give any of them."""
         if isinstance(argument, Mapping) and not next(iter(argument), "$").startswith("$"):
             named = {key: self.of(value) for key, value in argument.items()}
             changed: Any = {key: use(key, each) for key, each in named.items()}
-            return Operand({name: changed}, together(each.plurals for each in named.values()))
+            return Operand({name: changed}, together(each.member_arrays for each in named.values()))
         items = [self.of(item) for item in (argument if isinstance(argument, list) else [argument])]
         changed = [use(position, item) for position, item in enumerate(items)]
         return Operand(
-            {name: changed if isinstance(argument, list) else changed[0]}, together(i.plurals for i in items)
+            {name: changed if isinstance(argument, list) else changed[0]}, together(i.member_arrays for i in items)
         )
 
     def _operator(self, name: str, argument: Any) -> Operand:
@@ -206,7 +208,9 @@ class Operands:
             return Operand(flat.expression)
         if name in operators.ON_SETS:
             flat = self.each(name, argument, lambda _, each: each_member(each) if each.depth > 1 else each.expression)
-            return Operand(flat.expression, flat.plurals if name in ("$setDifference", "$setIntersection") else {})
+            return Operand(
+                flat.expression, flat.member_arrays if name in ("$setDifference", "$setIntersection") else {}
+            )
         passed = self.each(
             name,
             argument,
@@ -214,7 +218,7 @@ class Operands:
         )
         if name in operators.MEASURING:
             return Operand(passed.expression)
-        return Operand(passed.expression, nested(passed.plurals, -1 if name in operators.PICKING else 0))
+        return Operand(passed.expression, nested(passed.member_arrays, -1 if name in operators.PICKING else 0))
 
     def _comparison(self, name: str, argument: Any) -> Operand:
         sides = [self.of(side) for side in argument] if isinstance(argument, list) and len(argument) == 2 else []
@@ -240,7 +244,7 @@ class Operands:
 
     def _total(self, name: str, argument: Any) -> Operand:
         items = [self.of(item) for item in (argument if isinstance(argument, list) else [argument])]
-        inner = {path: depth for path, depth in together(item.plurals for item in items).items() if path}
+        inner = {path: depth for path, depth in together(item.member_arrays for item in items).items() if path}
         if not any(item.depth for item in items):
             plain = [item.expression for item in items]
             return Operand({name: plain if isinstance(argument, list) else plain[0]}, inner)
@@ -248,12 +252,12 @@ class Operands:
         return Operand({name: {"$concatArrays": lists}}, inner)
 
     def _choice(self, name: str, argument: Any) -> Operand:
-        results: list[Plurals] = []
+        results: list[MemberArrays] = []
 
         def use(role: str | int, each: Operand) -> Expression:
             if role in (0, "if", "case"):
                 return some_is_true(each)
-            results.append(each.plurals)
+            results.append(each.member_arrays)
             return each.expression
 
         if name == "$cond" or not isinstance(argument, Mapping) or not isinstance(argument.get("branches"), list):
@@ -266,22 +270,22 @@ class Operands:
         options = {key: self.of(value) for key, value in in_long_form(argument).items()}
         key = field_named(in_long_form(argument)["field"])
         source = options.get("input", Operand(None))
-        plurals = at(
-            {path: depth for path, depth in source.plurals.items() if path}, (ANY_KEY if key is None else key,)
+        member_arrays = at(
+            {path: depth for path, depth in source.member_arrays.items() if path}, (ANY_KEY if key is None else key,)
         )
         changed = {role: only_member(each, name) for role, each in options.items()}
-        return Operand({name: argument if changed == in_long_form(argument) else changed}, plurals)
+        return Operand({name: argument if changed == in_long_form(argument) else changed}, member_arrays)
 
     def _regrouped(self, name: str, argument: Any) -> Operand:
         passed = self.each(name, argument, lambda _, each: each.expression)
-        inner = {path: depth for path, depth in passed.plurals.items() if path}
+        inner = {path: depth for path, depth in passed.member_arrays.items() if path}
         if name == "$objectToArray":
             return Operand(passed.expression, under(("v",), at(inner, (ANY_KEY,))))
         if name == "$arrayToObject":
             return Operand(
-                passed.expression, under((ANY_KEY,), together([at(inner, ("v",)), nested(passed.plurals, -2)]))
+                passed.expression, under((ANY_KEY,), together([at(inner, ("v",)), nested(passed.member_arrays, -2)]))
             )
-        return Operand(passed.expression, together([inner, under((ANY_KEY,), passed.plurals)]))
+        return Operand(passed.expression, together([inner, under((ANY_KEY,), passed.member_arrays)]))
 
     def _uses_of_variables(self, argument: Mapping[str, Any]) -> Uses:
         """What the body of a `$let`, a `$map` or the like does with variables."""
@@ -294,27 +298,27 @@ class Operands:
         binding = self.used_for(self.uses | self._uses_of_variables(argument))
         outer = {key: binding.of(value) for key, value in argument.items() if key in ("input", "initialValue", "limit")}
         changed = {**argument, **{key: each.expression for key, each in outer.items()}}
-        source = outer.get("input", Operand(None)).plurals
+        source = outer.get("input", Operand(None)).member_arrays
         bound = {str(argument.get("as", "this")): nested(source, -1)}
         if name == "$let" and isinstance(argument.get("vars"), Mapping):
             given = {variable: binding.of(value) for variable, value in argument["vars"].items()}
             changed["vars"] = {variable: each.expression for variable, each in given.items()}
-            bound = {variable: dict(each.plurals) for variable, each in given.items()}
+            bound = {variable: dict(each.member_arrays) for variable, each in given.items()}
         if name == "$reduce":
             bound["value"] = together(
-                [bound[str(argument.get("as", "this"))], outer.get("initialValue", Operand(None)).plurals]
+                [bound[str(argument.get("as", "this"))], outer.get("initialValue", Operand(None)).member_arrays]
             )
         inner = replace(self, variables={**self.variables, **bound})
         if "cond" in argument:
             changed["cond"] = inner.condition(argument["cond"])
         if "in" not in argument:
             return Operand({name: changed}, source)
-        changed["in"], plurals = inner.of(argument["in"])
+        changed["in"], member_arrays = inner.of(argument["in"])
         return Operand(
             {name: changed},
-            nested(plurals, 1)
+            nested(member_arrays, 1)
             if name == "$map"
-            else together([plurals, bound.get("value", {}) if name == "$reduce" else {}]),
+            else together([member_arrays, bound.get("value", {}) if name == "$reduce" else {}]),
         )
 
 

@@ -10,7 +10,7 @@ from rewriting.language.syntax import Blank, Call, Pattern, Tree, Variable
 from rewriting.logic import kinds
 from rewriting.logic.goals import Answer, Bind, Goal, Invented
 from rewriting.logic.summary import Anything, Built, SummaryNode, merged, origins
-from rewriting.members.answers import landing_only, landings
+from rewriting.members.answers import binding_only, binding_sites
 from rewriting.unfolding.automaton import answers_inside
 from rewriting.unfolding.places import Place
 
@@ -30,14 +30,14 @@ def groups_of(goal: Goal, node: SummaryNode, answer: Answer, own: Place, key: st
     heads = _Heads(goal, node, key, budget)
     found: dict[Hashable, tuple[Place, list[SummaryNode]]] = {(own, frozenset({None})): (own, [])}
     labels: dict[tuple[Bind | Invented, SummaryNode], Hashable] = {}
-    for atom, reached in heads.landings[answer]:
+    for atom, reached in heads.binding_sites[answer]:
         summary = heads.member(atom, reached)
         place = atom.place if isinstance(atom.place, Place) and origins(summary) else own
         label = labels[atom, reached] = (place, frozenset(origins(summary) or {None}))
         found.setdefault(label, (place, []))[1].append(summary)
 
     def only(label: Hashable) -> Goal:
-        return landing_only(goal, node, answer, lambda *at: labels[at] == label) if len(found) > 1 else goal
+        return binding_only(goal, node, answer, lambda *at: labels[at] == label) if len(found) > 1 else goal
 
     return [Group(only(label), place, merged(nodes or [_VALUE])) for label, (place, nodes) in found.items()]
 
@@ -48,9 +48,9 @@ class _Heads:
     def __init__(self, goal: Goal, node: SummaryNode, key: str, budget: Budget) -> None:
         self._key = key
         self._budget = budget
-        self.landings: defaultdict[Answer, list[tuple[Bind | Invented, SummaryNode]]] = defaultdict(list)
-        for atom, reached in landings(goal, node):
-            self.landings[atom.answer].append((atom, reached))
+        self.binding_sites: defaultdict[Answer, list[tuple[Bind | Invented, SummaryNode]]] = defaultdict(list)
+        for atom, reached in binding_sites(goal, node):
+            self.binding_sites[atom.answer].append((atom, reached))
 
     def member(self, atom: Bind | Invented, reached: SummaryNode) -> SummaryNode:
         self._budget.step()  # Heads that share what other heads built multiply with each level.
@@ -71,7 +71,7 @@ class _Heads:
         return Built(height, head=pattern, children=children)
 
     def _shared(self, answer: Answer, place: Place) -> SummaryNode:
-        members = [(atom.place, self.member(atom, reached)) for atom, reached in self.landings[answer]]
+        members = [(atom.place, self.member(atom, reached)) for atom, reached in self.binding_sites[answer]]
         if any(origins(summary) and other is not place for other, summary in members):
             raise Unsupported(
                 f"inferable keys inside {self._key!r} cannot be returned, since a rule builds it around a shared "

@@ -64,7 +64,7 @@ def find_as_stages(
     `needs_checking`, so such a find must first be shown to MongoDB as it is.
     """
     notes = Notes()
-    order = dict(notes.sorting(key, way) for key, way in (sort or {}).items() if key != "$natural")
+    order = dict(notes.sorting(key, sign) for key, sign in (sort or {}).items() if key != "$natural")
     ordering: list[Stage] = [{"$sort": order}, {"$skip": skip}, {"$limit": abs(limit)}]
     projecting = projection_stages(projection or {}, filter, notes)
     return FindPipeline(notes.stages, [stage for stage in ordering if all(stage.values())], projecting)
@@ -120,8 +120,8 @@ def _require_supported(query: Query, projection: Mapping[str, Any]) -> None:
 
 def sort_direction(direction: object) -> int | None:
     """1 or -1, as MongoDB reads a direction of any numeric type."""
-    way = truncated(direction)
-    return way if way in (1, -1) else None
+    sign = truncated(direction)
+    return sign if sign in (1, -1) else None
 
 
 def sort_stages(
@@ -130,14 +130,14 @@ def sort_stages(
     order: dict[str, Any] = {}
     computed: dict[str, Any] = {}
     for key, direction in sort.items():
-        way = sort_direction(direction)
+        sign = sort_direction(direction)
         # MongoDB finds fault with any other direction.
-        if not _is_inferable(rewriter, key) or way is None:
+        if not _is_inferable(rewriter, key) or sign is None:
             order[key] = direction
             continue
         name = f"{SCRATCH}{len(computed)}"
-        order[name] = way
-        computed[name] = _sort_key(rewriter, key, way == 1, target)
+        order[name] = sign
+        computed[name] = _sort_key(rewriter, key, sign == 1, target)
     stages: list[Stage] = [{"$set": computed}, {"$sort": order}, {"$skip": skip}, {"$limit": limit}]
     return [stage for stage in [*stages, {"$unset": list(computed)}] if all(stage.values())]
 

@@ -9,7 +9,7 @@ from typing import Any, Final
 from rewriting.base.errors import Unsupported
 from rewriting.filters.write_expression import is_plain_key
 from rewriting.members.accumulators import Accumulators
-from rewriting.members.operands import Operands, Plurals, at, only_member, together, under
+from rewriting.members.operands import MemberArrays, Operands, at, only_member, together, under
 from rewriting.query.filters import map_branches
 from rewriting.query.paths import Path, inside, split
 from rewriting.query.repeats import COUNTED, UNWOUND, Uses, is_read_whole, uses_of
@@ -30,19 +30,21 @@ _READING_VARIANTS: Final = SELECTING | {"$match", "$sort", "$set", "$addFields",
 
 @dataclass(frozen=True, slots=True)
 class Flow:
-    plurals: Plurals = field(default_factory=dict)
+    member_arrays: MemberArrays = field(default_factory=dict)
     stash: Stash = field(default_factory=Stash)
 
-    def assigning(self, fields: Mapping[Any, Plurals]) -> Flow:
-        paths = {split(key): plurals for key, plurals in fields.items() if split(key)}
-        kept = {each: depth for each, depth in self.plurals.items() if not any(each[: len(p)] == p for p in paths)}
-        added = (under(path, plurals) for path, plurals in paths.items())
+    def assigning(self, fields: Mapping[Any, MemberArrays]) -> Flow:
+        paths = {split(key): member_arrays for key, member_arrays in fields.items() if split(key)}
+        kept = {
+            each: depth for each, depth in self.member_arrays.items() if not any(each[: len(p)] == p for p in paths)
+        }
+        added = (under(path, member_arrays) for path, member_arrays in paths.items())
         return Flow(together([kept, *added]), self.stash.after_writing({path[0] for path in paths}))
 
     def require_one_use(self, needed: Set[Path]) -> None:
         """Refuses members that are held once, where a total and a `$unwind` need different repeats of them."""
         varied = {key for _, key in self.stash.variants}
-        for path, depth in self.plurals.items():
+        for path, depth in self.member_arrays.items():
             below = inside(needed, path)
             if (UNWOUND,) * depth in below and COUNTED in uses_of(below) and varied.isdisjoint(path[:1]):
                 raise Unsupported(
@@ -98,12 +100,14 @@ def assigning(
             variants |= {(use, key) for use in others}
     if name == "$project":
         kept = [
-            under(split(key), at(flow.plurals, split(key)) if is_switch(value) else operands.of(value).plurals)
+            under(
+                split(key), at(flow.member_arrays, split(key)) if is_switch(value) else operands.of(value).member_arrays
+            )
             for key, value in ({"_id": 1} | flatten(given)).items()
         ]
         flow = Flow(together(kept))
     else:
-        flow = flow.assigning({key: operands.of(value).plurals for key, value in flatten(given).items()})
+        flow = flow.assigning({key: operands.of(value).member_arrays for key, value in flatten(given).items()})
     return [{name: fields}], replace(flow, stash=flow.stash.with_variants(variants))
 
 
@@ -115,19 +119,19 @@ def building(name: str, argument: Any, needed: Set[Path], operands: Operands) ->
     """A stage that makes new documents."""
     options = options_of(argument)
     if name == "$sortByCount":
-        expression, plurals = operands.of(argument)
-        return [{name: expression}], Flow(under(("_id",), plurals))
+        expression, member_arrays = operands.of(argument)
+        return [{name: expression}], Flow(under(("_id",), member_arrays))
     if name == "$replaceWith" or (name == "$replaceRoot" and options):
-        expression, plurals = operands.used_for(uses_of(needed)).of(argument)
-        return [{name: expression}], Flow(plurals if name == "$replaceWith" else at(plurals, ("newRoot",)))
+        expression, member_arrays = operands.used_for(uses_of(needed)).of(argument)
+        return [{name: expression}], Flow(member_arrays if name == "$replaceWith" else at(member_arrays, ("newRoot",)))
     if name == "$group" and "_id" in options:
         key = operands.of(options["_id"])
         output = Accumulators({k: v for k, v in options.items() if k != "_id"}, operands, needed)
-        changed, held = {"_id": key.expression, **output.fields}, output.plurals | {"_id": key.plurals}
+        changed, held = {"_id": key.expression, **output.fields}, output.member_arrays | {"_id": key.member_arrays}
     elif name in ("$bucket", "$bucketAuto") and "groupBy" in options:
         output = Accumulators(options_of(options.get("output")), operands, needed)
         changed = {**options, "groupBy": only_member(operands.of(options["groupBy"]), name)}
-        changed, held = changed | ({"output": output.fields} if output.fields else {}), output.plurals
+        changed, held = changed | ({"output": output.fields} if output.fields else {}), output.member_arrays
     else:
         return [{name: argument}], Flow()
     return [{name: changed}, *output.finishing], Flow().assigning(held)

@@ -35,17 +35,17 @@ def without_summary(
     namespace: str, target: PlanningContext, write: Callable[[PlanningContext], tuple[list[Stage], Outcome]]
 ) -> tuple[list[Stage], Outcome]:
     """What `write` gives. Recursive rules are followed to a fixed depth, and a deeper document fails the read."""
-    ignorant = PlanningContext(
+    no_summary = PlanningContext(
         collated=target.collated, bare=target.bare, seconds=target.seconds, repeats=target.repeats
     )
     try:
-        return write(ignorant)
+        return write(no_summary)
     except NeedsSummary as error:
         cause = str(error)
     best = None
     for height in _HEIGHTS:
         try:
-            stages, outcome = write(replace(ignorant, summary=HeightBound(height)))
+            stages, outcome = write(replace(no_summary, summary=HeightBound(height)))
         except LimitExceeded as error:
             if error.limit == "time":
                 raise

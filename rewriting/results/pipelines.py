@@ -16,7 +16,16 @@ from rewriting.base.errors import InvalidQuery, Unsupported
 from rewriting.logic.planning_context import PlanningContext
 from rewriting.members.accumulators import Accumulators
 from rewriting.members.materialise import WHOLE
-from rewriting.members.operands import Operands, Plurals, each_member, nested, only_member, plurals_of, together, under
+from rewriting.members.operands import (
+    MemberArrays,
+    Operands,
+    each_member,
+    member_arrays_of,
+    nested,
+    only_member,
+    together,
+    under,
+)
 from rewriting.members.variants import variants_of
 from rewriting.query.paths import EVERYTHING, Path, Selection, inside, select, split
 from rewriting.query.repeats import uses_of
@@ -78,9 +87,14 @@ class _Pipeline:
     def _select(self, paths: Set[Path]) -> Selection:
         return select(paths, self._inferable)
 
-    def finished(self, stages: Any, needed: Set[Path], variables: Mapping[str, Plurals]) -> tuple[list[Stage], Plurals]:
+    def finished(
+        self, stages: Any, needed: Set[Path], variables: Mapping[str, MemberArrays]
+    ) -> tuple[list[Stage], MemberArrays]:
         done, flow = self._from_stored(stages, needed, variables)
-        return [*done, *flow.stash.removing(self._select(needed))] if flow.stash.is_present else done, flow.plurals
+        return [
+            *done,
+            *flow.stash.removing(self._select(needed)),
+        ] if flow.stash.is_present else done, flow.member_arrays
 
     def merged(self, stages: list[Mapping[str, Any]], options: Mapping[str, Any]) -> list[Stage]:
         """The stages and a final `$merge`, which sees the documents as they are returned and the target as stored."""
@@ -96,21 +110,21 @@ class _Pipeline:
         read = {
             path for name, value in given.items() if name in inner for path in reader.expression(value, inner[name])
         }
-        done, plurals = self.finished(stages, {(), *read}, {})
+        done, member_arrays = self.finished(stages, {(), *read}, {})
         if done != self.finished(stages, {()}, {})[0]:
             raise Unsupported(
                 "the stage $merge reads an inferable key other than as it stores it: compute the value in a $set first"
             )
-        operands = {name: Operands(plurals).of(value) for name, value in given.items()}
+        operands = {name: Operands(member_arrays).of(value) for name, value in given.items()}
         changed = dict(options)
         if isinstance(options.get("let"), Mapping):
             changed["let"] = {name: operands[name].expression for name in options["let"]}
         if _is_pipeline(change):
-            variables = {name: each.plurals for name, each in operands.items()}
+            variables = {name: each.member_arrays for name, each in operands.items()}
             changed["whenMatched"] = self._other(None)._stages(stages_of(change), {()}, Flow(), variables)[0]
         return [*done, {"$merge": changed}]
 
-    def _from_stored(self, stages: Any, needed: Set[Path], variables: Mapping[str, Plurals]) -> tuple[Any, Flow]:
+    def _from_stored(self, stages: Any, needed: Set[Path], variables: Mapping[str, MemberArrays]) -> tuple[Any, Flow]:
         if not _is_pipeline(stages):
             return stages, Flow()
         rest, done = stages_of(stages), []
@@ -122,14 +136,17 @@ class _Pipeline:
             after = self._needs(rest[1:], needed)[0]
             parts = {key: self.finished(sub, returned(after, (key,)), variables) for key, sub in facets.items()}
             done.append({"$facet": {key: sub for key, (sub, _) in parts.items()}})
-            rest, flow = rest[1:], Flow(together(under((key,), plurals) for key, (_, plurals) in parts.items()))
+            rest, flow = (
+                rest[1:],
+                Flow(together(under((key,), member_arrays) for key, (_, member_arrays) in parts.items())),
+            )
         else:
             writing, flow = self._writing(rest, needed)
             done += writing
         changed, flow = self._stages(rest, needed, flow, variables)
         return done + changed, flow
 
-    def _on_stored(self, name: str, argument: Any, variables: Mapping[str, Plurals]) -> list[Stage] | None:
+    def _on_stored(self, name: str, argument: Any, variables: Mapping[str, MemberArrays]) -> list[Stage] | None:
         """A stage that leaves documents as they are stored."""
         rewriter = self.rules.for_collection(self.namespace)
         if name == "$match" and isinstance(argument, Mapping):
@@ -157,7 +174,7 @@ class _Pipeline:
             return [], Flow()
         rewriter = self.rules.for_collection(self.namespace)
         written = variants_of(rewriter, self.target, read, selection | (WHOLE if shows else {}), typed=self.typed)
-        flow = Flow(plurals_of(read, self._inferable), Stash.of(selection).with_variants(written.extra))
+        flow = Flow(member_arrays_of(read, self._inferable), Stash.of(selection).with_variants(written.extra))
         if shows or not (self.is_united or self._restores(stages, needed, flow)):
             flow = replace(flow, stash=Stash().with_variants(written.extra))
         return [flow.stash.keeping(written.extra), written.stage] if flow.stash.is_present else [written.stage], flow
@@ -174,7 +191,7 @@ class _Pipeline:
         return outcome(flow.stash.keys) != outcome(frozenset())
 
     def _stages(
-        self, stages: Sequence[tuple[str, Any]], needed: Set[Path], flow: Flow, variables: Mapping[str, Plurals]
+        self, stages: Sequence[tuple[str, Any]], needed: Set[Path], flow: Flow, variables: Mapping[str, MemberArrays]
     ) -> tuple[list[Stage], Flow]:
         done: list[Stage] = []
         needs = self._needs(stages, needed)
@@ -188,7 +205,7 @@ class _Pipeline:
             settling, stash = stash.settling(written_in_place(name, argument, after, stash))
             done, flow = done + restoring + settling, replace(flow, stash=stash)
             whole = stash.document(self._select(reader.through_root))
-            operands = Operands(flow.plurals, variables, whole=whole, variants=stash.references)
+            operands = Operands(flow.member_arrays, variables, whole=whole, variants=stash.references)
             changed, flow = self._stage(name, argument, after, flow, operands)
             done += changed
         settling, stash = flow.stash.settling({key: uses_of(inside(needed, (key,))) for _, key in flow.stash.variants})
@@ -204,7 +221,9 @@ class _Pipeline:
             return building(name, argument, needed, operands)
         if name == "$unwind":
             path = unwound_path(argument)
-            element = {each[len(path) :]: depth for each, depth in flow.plurals.items() if each[: len(path)] == path}
+            element = {
+                each[len(path) :]: depth for each, depth in flow.member_arrays.items() if each[: len(path)] == path
+            }
             return same, flow.assigning({".".join(path): nested(element, -1), options.get("includeArrayIndex"): {}})
         if name == "$unionWith":
             return self._union(argument, needed, flow, operands)
@@ -221,27 +240,27 @@ class _Pipeline:
                     changed["partitionBy"] = only_member(operands.of(options["partitionBy"]), "partitionBy")
                 output = Accumulators(options_of(options.get("output")), operands, needed)
                 changed |= {"output": output.fields} if output.fields else {}
-                return [{name: changed}, *output.finishing], flow.assigning(output.plurals)
+                return [{name: changed}, *output.finishing], flow.assigning(output.member_arrays)
             case "$lookup" | "$graphLookup":
                 return self._lookup(name, options, needed, flow, operands)
             case "$facet":
                 return self._facet(options, needed, flow, operands)
         # What else there is may look at every key, and so must not see the stash.
         return [*flow.stash.removing(self._select(self._needs([(name, argument)], needed)[0])), *same], Flow(
-            flow.plurals
+            flow.member_arrays
         )
 
     def _facet(
         self, facets: Mapping[str, Any], needed: Set[Path], flow: Flow, operands: Operands
     ) -> tuple[list[Stage], Flow]:
-        changed, plurals = dict(facets), []
+        changed, member_arrays = dict(facets), []
         for key, sub in facets.items():
             if _is_pipeline(sub) and sub:
                 inner = returned(needed, (key,))
                 stages, after = self._stages(stages_of(sub), inner, flow, operands.variables)
                 changed[key] = stages + after.stash.removing(self._select(inner))
-                plurals.append(under((key,), after.plurals))
-        return [{"$facet": changed}], Flow(together(plurals))
+                member_arrays.append(under((key,), after.member_arrays))
+        return [{"$facet": changed}], Flow(together(member_arrays))
 
     def _other(self, source: Any) -> _Pipeline:
         """A pipeline with no collection has documents of its own making, to which no rule applies."""
@@ -269,7 +288,7 @@ class _Pipeline:
         stages = [*stages, *theirs.stash.forgetting] if theirs.stash.forgetting else stages
         stage = {"$unionWith": argument if stages == given else {**options, "pipeline": stages}}
         return [*flow.stash.forgetting, stage], Flow(
-            together([flow.plurals, theirs.plurals]), flow.stash.beside(theirs.stash)
+            together([flow.member_arrays, theirs.member_arrays]), flow.stash.beside(theirs.stash)
         )
 
     def _lookup(
@@ -291,7 +310,7 @@ class _Pipeline:
             variable: operands.used_for(uses_of(read_inside.get(variable, ()))).of(value)
             for variable, value in options_of(options.get("let")).items()
         }
-        variables = {**operands.variables, **{variable: each.plurals for variable, each in given.items()}}
+        variables = {**operands.variables, **{variable: each.member_arrays for variable, each in given.items()}}
         if given:
             changed["let"] = {variable: each.expression for variable, each in given.items()}
         foreign, local, sub = (
@@ -305,18 +324,21 @@ class _Pipeline:
             and isinstance(options.get("let", {}), Mapping)
         )
 
-        def write(target: PlanningContext) -> tuple[list[Stage], Plurals]:
-            stages, plurals = replace(other, target=target).finished(sub, inner, variables)
+        def write(target: PlanningContext) -> tuple[list[Stage], MemberArrays]:
+            stages, member_arrays = replace(other, target=target).finished(sub, inner, variables)
             rewriter = self.rules.for_collection(other.namespace)
-            return [*lookups.joining(rewriter, options["from"], foreign, target), *stages] if joins else stages, plurals
+            return [
+                *lookups.joining(rewriter, options["from"], foreign, target),
+                *stages,
+            ] if joins else stages, member_arrays
 
-        stages, plurals = lookups.without_summary(other.namespace, self.target, write)
+        stages, member_arrays = lookups.without_summary(other.namespace, self.target, write)
         if joins:
             del changed["localField"], changed["foreignField"]
             changed["let"] = {**changed.get("let", {}), lookups.LOCAL: lookups.local_values(local)}
         if stages != sub:
             changed["pipeline"] = stages
-        return [{name: changed}], flow.assigning({options.get("as"): plurals})
+        return [{name: changed}], flow.assigning({options.get("as"): member_arrays})
 
 
 def _named(selection: Selection) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 
 from rewriting.logic.planning_context import PlanningContext
 from rewriting.members.materialise import WHOLE
-from rewriting.members.operands import Operands, plurals_of
+from rewriting.members.operands import Operands, member_arrays_of
 from rewriting.members.variants import variants_of
 from rewriting.query.paths import select, split
 from rewriting.query.stages import StageReader
@@ -28,7 +28,7 @@ def before_projection(
     written = variants_of(rewriter, target, read, selection, typed="$type" in text)
     stash = stash.with_variants(written.extra)
     whole = stash.document(select(reader.through_root, rewriter.inferable))
-    operands = Operands(plurals_of(read, rewriter.inferable), whole=whole, variants=stash.references)
+    operands = Operands(member_arrays_of(read, rewriter.inferable), whole=whole, variants=stash.references)
     fields = parsed.fields | {
         path: operands.of(value).expression for path, value in parsed.ordinary.items() if path in parsed.fields
     }

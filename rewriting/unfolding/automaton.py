@@ -124,7 +124,7 @@ class Automaton:
         """One step of rewriting, by what is known so far about invented nodes."""
         if self._longest_descent is not None and self._descent(goal) > self._longest_descent:
             return goals.FALSE
-        ways = []
+        choices = []
         for key, inclusions in place.sources(goal.key).items():
             self.budget.step()
             found: list[Goal] = [
@@ -132,9 +132,9 @@ class Automaton:
             ]
             for production in place.productions(key) if isinstance(key, str) else ():
                 found += self._bodies(production, place.child(production.key, stored=False), goal.goal)
-            ways += [goals.all_of([way, *map(Used, inclusions)]) for way in found] if self._trace else found
+            choices += [goals.all_of([choice, *map(Used, inclusions)]) for choice in found] if self._trace else found
         # Not `any_of`, whose merged goals would be new states, and whose number would then have no bound.
-        return Either(tuple(dict.fromkeys(ways)))
+        return Either(tuple(dict.fromkeys(choices)))
 
     def _bodies(self, production: Production, place: Place, goal: Goal) -> Iterator[Goal]:
         for demands in self._at_head(production.pattern, place, goal):
@@ -182,17 +182,17 @@ class Automaton:
             case Wild() | Below():
                 return _NEVER
             case Joint():
-                return frozenset(through_head(goal, way) for way in self._at_head(pattern, place, goal.goal))
+                return frozenset(through_head(goal, choice) for choice in self._at_head(pattern, place, goal.goal))
             case Bind():
                 return _as_answer(pattern, place, goal)
         return _demand(None, goals.assuming(goal, kinds.OBJECT if isinstance(pattern, Tree) else kinds.EMPTY))
 
     def _refute(self, pattern: Tree | Blank, place: Place, goal: Goal) -> Demands:
         # Rules hold no negation, so the negated goal never waits for the one that asks, and can be finished first.
-        ways = self._when_settled(goal.negations, partial(self._at_head, pattern, place, goal))
+        choices = self._when_settled(goal.negations, partial(self._at_head, pattern, place, goal))
         failures = (
-            frozenset(frozenset({(name, goals.negation(part))}) for name, part in way if not isinstance(part, Used))
-            for way in ways
+            frozenset(frozenset({(name, goals.negation(part))}) for name, part in choice if not isinstance(part, Used))
+            for choice in choices
         )
         return alternatives.product(failures, self.budget)
 

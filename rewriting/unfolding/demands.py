@@ -79,7 +79,7 @@ def _applied(atom: Computed | Result, operands: list[Operand]) -> Call:
     return cast(CallFormula, atom.formula).applied_to(operands)
 
 
-def through_head(joint: Joint, way: frozenset[Demand]) -> frozenset[Demand]:
+def through_head(joint: Joint, choice: frozenset[Demand]) -> frozenset[Demand]:
     """One way for a joint's source to hold at an invented node, with its checks as demands on that node's head."""
     operands: dict[Answer, Operand] = {}
 
@@ -98,7 +98,7 @@ def through_head(joint: Joint, way: frozenset[Demand]) -> frozenset[Demand]:
             "a function of several variables cannot read inside a subdocument that another rule builds a member around"
         )
 
-    demands = [(term, take_arguments(term, goal)) for term, goal in way]
+    demands = [(term, take_arguments(term, goal)) for term, goal in choice]
     for check in goals.conjuncts(joint.checks):
         # Every result in one check is of the same call.
         first = next(atom for atom in goals.atoms(check) if isinstance(atom, Result))

@@ -65,7 +65,7 @@ class Place:
         self._productions: dict[str, list[Production]] = {}
 
     @property
-    def is_barren(self) -> bool:
+    def has_no_rules(self) -> bool:
         """Whether no rule applies here or anywhere below."""
         return not self._places.applies_anywhere and not self._open and self._met == {None}
 

@@ -171,8 +171,8 @@ class Product:
             return self._automaton.transition(below, atom) if isinstance(atom, Edge) else atom
 
         # What is below a node that is below this one is below this one.
-        ways = [way for way in goals.disjuncts(goals.substitute(goal.goal, transition)) if way is not goal]
-        inner = self._unfold(below, goals.any_of(ways), Anything(node.height and node.height - 1), positive)
+        choices = [choice for choice in goals.disjuncts(goals.substitute(goal.goal, transition)) if choice is not goal]
+        inner = self._unfold(below, goals.any_of(choices), Anything(node.height and node.height - 1), positive)
         if goals.assuming(inner, kinds.EMPTY) is not goals.assuming(inner, kinds.NULL):
             return None
         return goals.FALSE if inner is goals.FALSE else Below(inner)

@@ -158,11 +158,11 @@ class _Analysis:
                 problems.append(self._refusal(endless[0], "** makes queries longer without making them deeper"))
                 continue
             keys = {node for node in cycle | nx.ancestors(self._shares, growing[0]) if isinstance(node, str)}
-            if obstacle := self._unbounded_by(on_cycle, keys):
+            if deepening_rule := self._unbounded_by(on_cycle, keys):
                 problems.append(
                     self._refusal(
                         growing[0],
-                        f"this one makes queries deeper while {obstacle.rule.position} makes documents deeper",
+                        f"this one makes queries deeper while {deepening_rule.rule.position} makes documents deeper",
                     )
                 )
             deepening.update(growing)

@@ -51,13 +51,13 @@ NO_SNAPSHOT: Final = frozenset(
         ServerCode.MigrationConflict,
     }
 )
-_PASSING: Final = frozenset(ServerCode) - DENIED - HISTORY_LOST - {ServerCode.NamespaceNotFound}
+_TRANSIENT: Final = frozenset(ServerCode) - DENIED - HISTORY_LOST - {ServerCode.NamespaceNotFound}
 
 
-def is_passing(error: BaseException) -> bool:
+def is_transient(error: BaseException) -> bool:
     """Whether an error comes of an election, a restart or the like, so that trying again will soon succeed."""
     if isinstance(error, OperationFailure):
-        return error.code in _PASSING or error.has_error_label("ResumableChangeStreamError")
+        return error.code in _TRANSIENT or error.has_error_label("ResumableChangeStreamError")
     return isinstance(error, ConnectionFailure)
 
 

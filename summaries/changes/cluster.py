@@ -24,10 +24,10 @@ from pymongo.errors import OperationFailure
 
 from summaries.base.codes import is_denied
 from summaries.base.snapshot import Document
-from summaries.changes.deployment import Deployment, SharedQuestion
+from summaries.changes.deployment import CoalescedRequest, Deployment
 from summaries.changes.feed import Bookmark, HistoryLost, NoProof
 from summaries.changes.oplog import position_of
-from summaries.changes.stream import ChangeStream, Heard, Interest, Scope, WriteReader
+from summaries.changes.stream import ChangeStream, EventFilter, PollResult, Scope, WriteReader
 from summaries.scanning.survey import Name
 
 _ALL: Final = 2**31 - 1
@@ -47,7 +47,7 @@ _Result = TypeVar("_Result")
 class ShardedCluster(Deployment):
     def __init__(self, client: AsyncMongoClient[Any]) -> None:
         super().__init__(client)
-        self._everywhere = SharedQuestion(self._latest_anywhere)
+        self._everywhere = CoalescedRequest(self._latest_anywhere)
 
     async def origin(self) -> Document:
         if not self.clock:  # An account that may not do this is better refused before a scan than after it.
@@ -55,10 +55,12 @@ class ShardedCluster(Deployment):
         return {"shards": await self.shards(), "processes": self.processes()}
 
     async def continues(self, bookmark: Bookmark, origin: Document) -> bool:
-        return self.witnessed(bookmark.origin) and _none_left(bookmark.origin.get("shards"), origin["shards"])
+        return self.shares_a_process(bookmark.origin) and _no_shard_removed(
+            bookmark.origin.get("shards"), origin["shards"]
+        )
 
     def latest_write(self, name: Name) -> Callable[[], Awaitable[int]]:
-        return self._everywhere if name.is_virtual else SharedQuestion(partial(self._latest_on_owners, name))
+        return self._everywhere if name.is_virtual else CoalescedRequest(partial(self._latest_on_owners, name))
 
     async def _latest_on_owners(self, name: Name) -> int:
         # mongos asks each shard that has a chunk, each answers from a counter, and the reply has their latest time.
@@ -91,15 +93,15 @@ class ShardedCluster(Deployment):
                 raise NoProof(_PRIVILEGES, _RETRY_SECONDS) from error
             raise
 
-    def reader(self, scope: Scope, interest: Interest, bookmark: Bookmark, name: Name) -> WriteReader:
-        return _ClusterReader(self, partial(ChangeStream, self._client, scope, interest), bookmark)
+    def reader(self, scope: Scope, event_filter: EventFilter, bookmark: Bookmark, name: Name) -> WriteReader:
+        return _ClusterReader(self, partial(ChangeStream, self._client, scope, event_filter), bookmark)
 
 
-def _none_left(before: list[list[Any]] | None, now: list[list[Any]]) -> bool:
+def _no_shard_removed(before: list[list[Any]] | None, now: list[list[Any]]) -> bool:
     return before is not None and all(shard in now for shard in before)
 
 
-class _Goal(NamedTuple):
+class _PendingSnapshot(NamedTuple):
     snapshot: int
     """This is complete, once every stream has passed `logged`."""
     logged: int
@@ -115,32 +117,32 @@ class _ClusterReader:
         self._start = self._reached = bookmark.complete
         self._snapshot = 0
         self._undecided: set[str] = set()
-        self._goal: _Goal | None = None
-        self._prodded = False
+        self._pending: _PendingSnapshot | None = None
+        self._no_op_logged = False
         self._last_no_op = 0
 
-    async def poll(self, patience: float, needed: int) -> Heard:
-        waited_for, is_new = needed > self._complete, self._goal is None
+    async def poll(self, max_wait: float, needed: int) -> PollResult:
+        waited_for, is_new = needed > self._complete, self._pending is None
         if is_new and (waited_for or not self._streams or self._passed() > self._complete):
-            await self._set_goal()
-        goal, streams = self._goal, list(self._streams.values())
-        target = 0 if goal is None else max(goal.logged, min(needed, goal.snapshot))
-        if goal and waited_for:
+            await self._choose_snapshot()
+        pending, streams = self._pending, list(self._streams.values())
+        target = 0 if pending is None else max(pending.logged, min(needed, pending.snapshot))
+        if pending and waited_for:
             streams = [stream for stream in streams if stream.complete < target]
             # If the latest write is the last no-op, the streams may well pass it without another.
-            if streams and not self._prodded and not (is_new and target <= self._last_no_op):
-                self._prodded, self._last_no_op = True, await self._cluster.log_a_no_op()
-        polls = await _together(stream.poll(patience) for stream in streams)
+            if streams and not self._no_op_logged and not (is_new and target <= self._last_no_op):
+                self._no_op_logged, self._last_no_op = True, await self._cluster.log_a_no_op()
+        polls = await _together(stream.poll(max_wait) for stream in streams)
         self._reached = max([self._reached, *(each.reached for each in polls)])
-        if goal and self._passed() >= target:
-            self._complete, self._goal = max(self._complete, min(goal.snapshot, self._passed())), None
+        if pending and self._passed() >= target:
+            self._complete, self._pending = max(self._complete, min(pending.snapshot, self._passed())), None
         changes = [change for each in polls for change in each.changes]
-        return Heard(changes, self._complete, self._reached, any(each.full for each in polls))
+        return PollResult(changes, self._complete, self._reached, any(each.full for each in polls))
 
     def _passed(self) -> int:
         return min(stream.complete for stream in self._streams.values())
 
-    async def _set_goal(self) -> None:
+    async def _choose_snapshot(self) -> None:
         """Steps 1 and 2. While one of those transactions is undecided, there is no goal yet."""
         begins = not self._undecided
         if begins:
@@ -151,11 +153,11 @@ class _ClusterReader:
         twice, logged = await self._cluster.prepared()
         self._undecided = once | twice if begins else self._undecided & (once | twice)
         if not self._undecided:
-            self._goal, self._prodded = _Goal(self._snapshot, logged), False
+            self._pending, self._no_op_logged = _PendingSnapshot(self._snapshot, logged), False
 
     async def _open_new_shards(self) -> None:
         shards = await self._cluster.shards()
-        if not _none_left(self._shards, shards):
+        if not _no_shard_removed(self._shards, shards):
             raise HistoryLost("a shard was removed")
         self._shards = shards
         new = {name: self._stream_on(name) for name, _ in shards if name not in self._streams}

@@ -12,7 +12,7 @@ from pymongo.server_description import ServerDescription
 from summaries.base.snapshot import Document
 from summaries.changes.feed import Bookmark
 from summaries.changes.oplog import position_of
-from summaries.changes.stream import Interest, Scope, WriteReader
+from summaries.changes.stream import EventFilter, Scope, WriteReader
 from summaries.scanning.survey import Name
 
 
@@ -39,7 +39,7 @@ class OneServer:
         return [offered[self._address]]
 
 
-class SharedQuestion:
+class CoalescedRequest:
     """Callers share a round trip, but only one that began after they called."""
 
     def __init__(self, ask: Callable[[], Awaitable[int]]) -> None:
@@ -82,7 +82,7 @@ class Deployment(ABC):
         versions = (server.topology_version for server in self._client.topology_description.known_servers)
         return [version["processId"] for version in versions if version]
 
-    def witnessed(self, origin: Document) -> bool:
+    def shares_a_process(self, origin: Document) -> bool:
         return any(process in origin.get("processes", ()) for process in self.processes())
 
     @abstractmethod
@@ -101,5 +101,5 @@ class Deployment(ABC):
         return False
 
     @abstractmethod
-    def reader(self, scope: Scope, interest: Interest, bookmark: Bookmark, name: Name) -> WriteReader:
+    def reader(self, scope: Scope, event_filter: EventFilter, bookmark: Bookmark, name: Name) -> WriteReader:
         """Reads on from `bookmark.complete`. `name` is any that the account may read."""

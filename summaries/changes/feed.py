@@ -79,9 +79,9 @@ class HistoryLost(Exception):
 class ChangeFeed(ABC):
     """The changes of one name, which wait in a bounded queue for its tracker."""
 
-    def __init__(self, name: Name, stirred: asyncio.Event, horizon: int) -> None:
+    def __init__(self, name: Name, wakeup: asyncio.Event, horizon: int) -> None:
         self.name = name
-        self.stirred = stirred
+        self.wakeup = wakeup
         """Set when there is something to poll."""
         self.horizon = horizon
         """Every change after this position has been queued, and is still held."""
@@ -95,7 +95,7 @@ class ChangeFeed(ABC):
         if self._queued_bytes > _MAX_QUEUED_BYTES:
             self.horizon = max(self.horizon, *(each.position for each in self._queued))
             self._queued, self._queued_bytes = [], 0
-        self.stirred.set()
+        self.wakeup.set()
 
     def _take(self, after: int) -> list[Change]:
         taken, self._queued, self._queued_bytes = self._queued, [], 0
@@ -139,7 +139,7 @@ class ChangeFeed(ABC):
 
     def demand(self, position: int) -> None:
         """Asks for the changes up to a position as soon as they can be had. The feed is stirred when they can."""
-        self.stirred.set()
+        self.wakeup.set()
 
     @abstractmethod
     async def continues(self, bookmark: Bookmark) -> bool:
@@ -167,12 +167,12 @@ class ChangeFeed(ABC):
         return {}
 
     @property
-    def heard_at(self) -> float:
+    def caught_up_at(self) -> float:
         """When the queue last held every change that had been reported, by `time.monotonic`."""
         return time.monotonic()
 
     @property
-    def moved_at(self) -> float:
+    def progressed_at(self) -> float:
         """When it last got any further, or had nothing to get."""
         return time.monotonic()
 

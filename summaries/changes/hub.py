@@ -15,13 +15,13 @@ from typing import Final
 
 from bson import Timestamp
 
-from summaries.base.codes import is_denied, is_passing, reason_of
+from summaries.base.codes import is_denied, is_transient, reason_of
 from summaries.base.snapshot import Document
 from summaries.base.threads import stop, wait_for
 from summaries.changes.deployment import Deployment
 from summaries.changes.feed import Batch, Bookmark, ChangeFeed, HistoryLost
 from summaries.changes.oplog import timestamp_of
-from summaries.changes.stream import Heard, Interest, Scope, WriteReader
+from summaries.changes.stream import EventFilter, PollResult, Scope, WriteReader
 from summaries.scanning.survey import Name
 
 _IDLE_SECONDS: Final = 1.0
@@ -41,25 +41,25 @@ class Hubs:
         self._hubs: dict[Scope, Hub] = {}
         self._denied_until: dict[Scope, float] = {}
 
-    async def follow(self, name: Name, stirred: asyncio.Event) -> ChangeFeed:
+    async def follow(self, name: Name, wakeup: asyncio.Event) -> ChangeFeed:
         *wider, narrowest = Scope(), Scope(name.database), Scope(name.database, name.collection)
         if name.is_virtual:
             narrowest = wider.pop()
         for scope in wider:
             if time.monotonic() >= self._denied_until.get(scope, 0.0):
                 try:
-                    return await self._join(scope, name, stirred)
+                    return await self._join(scope, name, wakeup)
                 except Exception as error:
                     if not is_denied(error):
                         raise
                     self._denied_until[scope] = time.monotonic() + _DENIED_SECONDS
-        return await self._join(narrowest, name, stirred)
+        return await self._join(narrowest, name, wakeup)
 
-    async def _join(self, scope: Scope, name: Name, stirred: asyncio.Event) -> ChangeFeed:
+    async def _join(self, scope: Scope, name: Name, wakeup: asyncio.Event) -> ChangeFeed:
         if scope not in self._hubs or self._hubs[scope].has_ended:
             self._hubs = {key: hub for key, hub in self._hubs.items() if not hub.has_ended}
             self._hubs[scope] = Hub(self._deployment, scope)
-        return await self._hubs[scope].join(name, stirred)
+        return await self._hubs[scope].join(name, wakeup)
 
     async def close(self) -> None:
         await asyncio.gather(*(hub.close() for hub in self._hubs.values()))
@@ -76,21 +76,21 @@ class Hub:
         self.has_ended = False
         self.outage: Exception | None = None
         """What keeps it from polling at present."""
-        self.heard_at = self.moved_at = time.monotonic()
+        self.caught_up_at = self.progressed_at = time.monotonic()
         self._start = 0
         self._feeds: set[StreamFeed] = set()
         self._by_name: defaultdict[tuple[str, str | None], set[StreamFeed]] = defaultdict(set)
         self._joining: dict[StreamFeed, asyncio.Future[None]] = {}
         self._waiting: dict[StreamFeed, int] = {}
         self._reader: WriteReader | None = None
-        self._interest: Interest | None = None
-        self._roused = asyncio.Event()
+        self._event_filter: EventFilter | None = None
+        self._wakeup = asyncio.Event()
         self._task = asyncio.create_task(self._run(), name="change stream")
 
-    async def join(self, name: Name, stirred: asyncio.Event) -> StreamFeed:
-        feed = StreamFeed(self, name, stirred)
+    async def join(self, name: Name, wakeup: asyncio.Event) -> StreamFeed:
+        feed = StreamFeed(self, name, wakeup)
         admitted = self._joining[feed] = asyncio.get_running_loop().create_future()
-        self._roused.set()
+        self._wakeup.set()
         try:
             await admitted
             feed.check()
@@ -107,15 +107,15 @@ class Hub:
         if not self._by_name[feed.key]:
             del self._by_name[feed.key]
 
-    def rouse(self) -> None:
-        self._roused.set()
+    def wake(self) -> None:
+        self._wakeup.set()
 
     def demand(self, feed: StreamFeed, position: int) -> None:
         if position <= self.bookmark.complete or self.failure:
-            feed.stirred.set()
+            feed.wakeup.set()
         else:
             self._waiting[feed] = max(position, self._waiting.get(feed, 0))
-            self._roused.set()
+            self._wakeup.set()
 
     async def close(self) -> None:
         await stop(self._task)
@@ -126,7 +126,7 @@ class Hub:
                 try:
                     await self._follow()
                 except Exception as error:
-                    if not is_passing(error):
+                    if not is_transient(error):
                         raise
                     if self.outage is None:
                         _log.warning("change stream interrupted", extra={"reason": reason_of(error)})
@@ -138,40 +138,40 @@ class Hub:
         finally:
             self.has_ended = True
             for feed in self._feeds:
-                feed.stirred.set()
+                feed.wakeup.set()
             self._release(list(self._joining))
             await self._close_reader()
 
     async def _follow(self) -> None:
         behind_since: float | None = None
         while self._feeds or self._joining:
-            self._roused.clear()
+            self._wakeup.clear()
             joining = list(self._joining)
             reader = await self._admit(joining) if joining or self._reader is None else self._reader
             needed = max(self._waiting.values(), default=0)
             # A poll returns at once for a change, but not when other writes have moved the position on.
             waited = 0.0 if behind_since is None else (time.monotonic() - behind_since) / 20
-            heard = await reader.poll(min(waited, _LONGEST_POLL_SECONDS), needed)
+            polled = await reader.poll(min(waited, _LONGEST_POLL_SECONDS), needed)
             self.outage = None
-            progressed = heard.complete > self.bookmark.complete
-            self._hand_out(heard)
+            progressed = polled.complete > self.bookmark.complete
+            self._dispatch(polled)
             self._release(joining)
             if progressed or not self._waiting:
-                self.moved_at = time.monotonic()
-                self.heard_at = self.heard_at if heard.full else self.moved_at
-            if heard.full or (self._waiting and progressed):
+                self.progressed_at = time.monotonic()
+                self.caught_up_at = self.caught_up_at if polled.full else self.progressed_at
+            if polled.full or (self._waiting and progressed):
                 behind_since = None
             elif self._waiting:
                 behind_since = behind_since or time.monotonic()
             else:
                 behind_since = None
-                await wait_for(self._roused, _BUSY_SECONDS if heard.changes else _IDLE_SECONDS)
+                await wait_for(self._wakeup, _BUSY_SECONDS if polled.changes else _IDLE_SECONDS)
 
     async def _admit(self, joining: list[StreamFeed]) -> WriteReader:
         """Starts to queue the changes of new names, with another reader if this one does not hear of them."""
         names = [feed.name for feed in (*self._feeds, *joining)]
-        interest = Interest.in_names(names)
-        if self._reader is None or interest != self._interest:
+        event_filter = EventFilter.for_names(names)
+        if self._reader is None or event_filter != self._event_filter:
             await self._close_reader()
             origin = await self.deployment.origin()
             if not self._start:
@@ -180,8 +180,8 @@ class Hub:
                 raise HistoryLost("MongoDB may have been restored from a backup, or a shard was removed")
             self.bookmark = Bookmark(origin, self.bookmark.complete, max(self._start, self.bookmark.reached))
             resume = self.bookmark._replace(complete=max(self._start, self.bookmark.complete))
-            self._reader = self.deployment.reader(self.scope, interest, resume, names[0])
-            self._interest = interest
+            self._reader = self.deployment.reader(self.scope, event_filter, resume, names[0])
+            self._event_filter = event_filter
         for feed in joining:
             if feed in self._joining:
                 feed.horizon = self.bookmark.reached
@@ -194,19 +194,19 @@ class Hub:
             if (admitted := self._joining.pop(feed, None)) and not admitted.done():
                 admitted.set_result(None)
 
-    def _hand_out(self, heard: Heard) -> None:
+    def _dispatch(self, polled: PollResult) -> None:
         complete, reached = self.bookmark.complete, self.bookmark.reached
-        for database, change in heard.changes:
+        for database, change in polled.changes:
             if change.position > complete:
-                for feed in self._concerned(database, change.collection):
+                for feed in self._feeds_of(database, change.collection):
                     feed.push(change)
-        self.bookmark = Bookmark(self.bookmark.origin, max(complete, heard.complete), max(reached, heard.reached))
-        if heard.complete > complete:
+        self.bookmark = Bookmark(self.bookmark.origin, max(complete, polled.complete), max(reached, polled.reached))
+        if polled.complete > complete:
             for feed in self._waiting:
-                feed.stirred.set()
-            self._waiting = {feed: position for feed, position in self._waiting.items() if position > heard.complete}
+                feed.wakeup.set()
+            self._waiting = {feed: position for feed, position in self._waiting.items() if position > polled.complete}
 
-    def _concerned(self, database: str, collection: str | None) -> Iterator[StreamFeed]:
+    def _feeds_of(self, database: str, collection: str | None) -> Iterator[StreamFeed]:
         if collection is None:
             yield from (feed for feed in self._feeds if feed.name.database == database)
         else:
@@ -220,8 +220,8 @@ class Hub:
 
 
 class StreamFeed(ChangeFeed):
-    def __init__(self, hub: Hub, name: Name, stirred: asyncio.Event) -> None:
-        super().__init__(name, stirred, horizon=0)
+    def __init__(self, hub: Hub, name: Name, wakeup: asyncio.Event) -> None:
+        super().__init__(name, wakeup, horizon=0)
         self.key = name.database, None if name.is_virtual else name.collection
         self._hub = hub
         self._deployment = hub.deployment
@@ -244,12 +244,12 @@ class StreamFeed(ChangeFeed):
         return self._hub.outage
 
     @property
-    def heard_at(self) -> float:
-        return self._hub.heard_at
+    def caught_up_at(self) -> float:
+        return self._hub.caught_up_at
 
     @property
-    def moved_at(self) -> float:
-        return self._hub.moved_at
+    def progressed_at(self) -> float:
+        return self._hub.progressed_at
 
     def check(self) -> None:
         if self._hub.has_ended:
@@ -270,7 +270,7 @@ class StreamFeed(ChangeFeed):
         return max(latest, after) if after <= self._deployment.clock else None
 
     async def untouched(self, after: int, until: int) -> bool:
-        self._hub.rouse()
+        self._hub.wake()
         async with self._probing:
             if not (self._quiet[0] <= after and until <= self._quiet[1]):
                 if self._queued or not await self._deployment.untouched(self.name, after, until):
@@ -296,14 +296,14 @@ class StreamFeed(ChangeFeed):
         return Batch(self._take(after), self._hub.bookmark.complete, self._hub.bookmark.reached)
 
     async def _read_gap(self, after: int) -> Batch:
-        patience = _BUSY_SECONDS / 10
+        max_wait = _BUSY_SECONDS / 10
         if self._own_reader is None:
-            interest, start = Interest.in_names([self.name]), Bookmark(self.origin, after, after)
-            self._own_reader, patience = self._deployment.reader(self._hub.scope, interest, start, self.name), 0
-        heard = await self._own_reader.poll(patience, self.horizon)
-        own = (change for database, change in heard.changes if database == self.name.database)
+            event_filter, start = EventFilter.for_names([self.name]), Bookmark(self.origin, after, after)
+            self._own_reader, max_wait = self._deployment.reader(self._hub.scope, event_filter, start, self.name), 0
+        polled = await self._own_reader.poll(max_wait, self.horizon)
+        own = (change for database, change in polled.changes if database == self.name.database)
         changes = [each for each in own if each.collection is None or self.name.includes(each.collection)]
-        return Batch(changes, heard.complete, heard.reached, full=True)
+        return Batch(changes, polled.complete, polled.reached, full=True)
 
     def scan_concern(self, position: int) -> Document:
         return {"level": "majority", "afterClusterTime": timestamp_of(position)}

@@ -86,9 +86,9 @@ class Journal:
 
 class JournalFeed(ChangeFeed):
     def __init__(
-        self, client: AsyncMongoClient[Any], name: Name, stirred: asyncio.Event, hello: Document, journal: Journal
+        self, client: AsyncMongoClient[Any], name: Name, wakeup: asyncio.Event, hello: Document, journal: Journal
     ) -> None:
-        super().__init__(name, stirred, horizon=journal.last_write(name))
+        super().__init__(name, wakeup, horizon=journal.last_write(name))
         self._process = hello["topologyVersion"]["processId"]
         self._database = database_on(client, name.database)
         self._journal = journal

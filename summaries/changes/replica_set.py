@@ -9,10 +9,10 @@ from pymongo.errors import PyMongoError
 from pymongo.read_concern import ReadConcern
 
 from summaries.base.snapshot import Document
-from summaries.changes.deployment import Deployment, SharedQuestion
+from summaries.changes.deployment import CoalescedRequest, Deployment
 from summaries.changes.feed import Bookmark, Change, Effect
 from summaries.changes.oplog import Oplog, position_of
-from summaries.changes.stream import ChangeStream, Heard, Interest, Scope, WriteReader
+from summaries.changes.stream import ChangeStream, EventFilter, PollResult, Scope, WriteReader
 from summaries.scanning.survey import Name
 
 _MONGODB_6_0: Final = 17
@@ -23,7 +23,7 @@ class ReplicaSet(Deployment):
         super().__init__(client)
         self._oplog = Oplog(client)
         self._misses_apply_ops = hello["maxWireVersion"] == _MONGODB_6_0
-        self._ping = SharedQuestion(self._operation_time)
+        self._ping = CoalescedRequest(self._operation_time)
 
     async def origin(self) -> Document:
         hello = await self._client.admin.command("hello", read_preference=ReadPreference.PRIMARY_PREFERRED)
@@ -39,7 +39,7 @@ class ReplicaSet(Deployment):
         if await self._oplog.holds(bookmark.reached, bookmark.origin["term"]):
             return True
         # A stream can outlast an election, and so pass the term in which it began.
-        return self.witnessed(bookmark.origin) and (
+        return self.shares_a_process(bookmark.origin) and (
             await self._oplog.holds(bookmark.reached, origin["term"]) or self._oplog.denied
         )
 
@@ -52,12 +52,14 @@ class ReplicaSet(Deployment):
     async def untouched(self, name: Name, after: int, until: int) -> bool:
         return await self._oplog.untouched(name, after, until)
 
-    def reader(self, scope: Scope, interest: Interest, bookmark: Bookmark, name: Name) -> WriteReader:
+    def reader(self, scope: Scope, event_filter: EventFilter, bookmark: Bookmark, name: Name) -> WriteReader:
         oplog = self._oplog if self._misses_apply_ops else None
-        return _SetReader(self._client, ChangeStream(self._client, scope, interest), bookmark.complete, name, oplog)
+        return _ReplicaSetReader(
+            self._client, ChangeStream(self._client, scope, event_filter), bookmark.complete, name, oplog
+        )
 
 
-class _SetReader:
+class _ReplicaSetReader:
     def __init__(
         self, client: AsyncMongoClient[Any], stream: ChangeStream, after: int, name: Name, oplog: Oplog | None
     ) -> None:
@@ -69,21 +71,23 @@ class _SetReader:
         self._opened = False
         self._stuck_before = self._flushed = 0
 
-    async def poll(self, patience: float, needed: int) -> Heard:
+    async def poll(self, max_wait: float, needed: int) -> PollResult:
         if not self._opened:
             await self._stream.open(self._reached)
             self._opened = True
         if self._flushed < self._stuck_before:
             self._flushed = self._stuck_before
             await self._flush_journal()
-        heard = await self._stream.poll(patience)
-        if heard.reached < needed and not heard.full:
+        polled = await self._stream.poll(max_wait)
+        if polled.reached < needed and not polled.full:
             self._stuck_before = needed
-        if self._oplog is not None and heard.reached > self._reached:
-            unknown = Change(heard.reached, None, Effect.UNKNOWN)
-            heard.changes.extend((each, unknown) for each in await self._oplog.applied_to(self._reached, heard.reached))
-        self._reached = max(self._reached, heard.reached)
-        return heard
+        if self._oplog is not None and polled.reached > self._reached:
+            unknown = Change(polled.reached, None, Effect.UNKNOWN)
+            polled.changes.extend(
+                (each, unknown) for each in await self._oplog.applied_to(self._reached, polled.reached)
+            )
+        self._reached = max(self._reached, polled.reached)
+        return polled
 
     async def _flush_journal(self) -> None:
         """A write with `w: 1` reaches no change stream until the journal is flushed, which may be 100 ms away.

@@ -35,14 +35,14 @@ class Scope(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Interest:
+class EventFilter:
     """A filter on events that admits at least those of some names."""
 
     databases: frozenset[tuple[str, frozenset[Name] | None]] | None
     """Each database with its names. None stands for all."""
 
     @classmethod
-    def in_names(cls, names: Collection[Name]) -> "Interest":
+    def for_names(cls, names: Collection[Name]) -> "EventFilter":
         by_database: defaultdict[str, set[Name]] = defaultdict(set)
         for name in names:
             by_database[name.database].add(name)
@@ -61,7 +61,7 @@ class Interest:
         return [{"$match": {"$or": wanted}}]
 
 
-class Heard(NamedTuple):
+class PollResult(NamedTuple):
     """What one poll brought. The fields are those of a `Batch`, with each change's database."""
 
     changes: list[tuple[str, Change]]
@@ -73,8 +73,8 @@ class Heard(NamedTuple):
 class WriteReader(Protocol):
     """The writes of a whole deployment, from some position on."""
 
-    async def poll(self, patience: float, needed: int) -> Heard:
-        """Waits `patience` seconds at most. Does what it can to be complete up to `needed`."""
+    async def poll(self, max_wait: float, needed: int) -> PollResult:
+        """Waits `max_wait` seconds at most. Does what it can to be complete up to `needed`."""
 
     async def close(self) -> None: ...
 
@@ -83,11 +83,11 @@ class ChangeStream:
     """Through a mongos, `shard` confines it to that shard, which then need not wait for the others."""
 
     def __init__(
-        self, client: AsyncMongoClient[Any], scope: Scope, interest: Interest, shard: str | None = None
+        self, client: AsyncMongoClient[Any], scope: Scope, event_filter: EventFilter, shard: str | None = None
     ) -> None:
         self.complete = 0
         self._scope = scope
-        self._interest = interest
+        self._event_filter = event_filter
         self._routing = {} if shard is None else {"$_passthroughToShard": {"shard": shard}}
         # A secondary gives the same events, and so keeps summaries current while there is no primary.
         self._preference = ReadPreference.PRIMARY if shard else ReadPreference.PRIMARY_PREFERRED
@@ -102,16 +102,16 @@ class ChangeStream:
     async def _start(self, start: Document) -> None:
         breadth = {} if self._scope.database else {"allChangesForCluster": True}
         stream = {"$changeStream": {**start, **breadth, "showExpandedEvents": True}}
-        pipeline = [stream, *self._interest.stages(), {"$project": dict.fromkeys(_FIELDS, 1)}]
+        pipeline = [stream, *self._event_filter.stages(), {"$project": dict.fromkeys(_FIELDS, 1)}]
         command = {"aggregate": self._scope.collection or 1, "pipeline": pipeline, "cursor": {"batchSize": 0}}
         cursor = await self._run(command | self._routing)
         self._cursor = Int64(cursor["id"]), cursor["ns"].partition(".")[2]
 
-    async def poll(self, patience: float) -> Heard:
+    async def poll(self, max_wait: float) -> PollResult:
         assert self._cursor is not None
         cursor_id, collection = self._cursor
         # mongos takes no time at all to mean its default of a second.
-        milliseconds = max(round(patience * 1000), 1 if self._routing else 0)
+        milliseconds = max(round(max_wait * 1000), 1 if self._routing else 0)
         cursor = await self._run(
             {"getMore": cursor_id, "collection": collection, "batchSize": _BATCH, "maxTimeMS": milliseconds}
         )
@@ -125,7 +125,7 @@ class ChangeStream:
             await self._start({"startAfter": cursor["postBatchResumeToken"]})
         self.complete = max(self.complete, reached - unfinished)
         changes = [each for event in events for each in _changes(event)]
-        return Heard(changes, self.complete, reached, full=len(events) == _BATCH)
+        return PollResult(changes, self.complete, reached, full=len(events) == _BATCH)
 
     async def _run(self, command: dict[str, Any]) -> Document:
         try:

@@ -9,7 +9,7 @@ from summaries.structures.builder import new_summary
 from summaries.structures.growing import Allowance
 
 
-class Contents:
+class PartitionSummaries:
     def __init__(self, kind: str, layout: Layout, budget: Allowance) -> None:
         self.layout = layout
         self.summaries = [new_summary(kind, budget) for _ in range(layout.summary_count)]

@@ -163,8 +163,8 @@ def _separating_paths(shapes: Shapes, unwanted: set[str], most: int) -> list[str
 def _score(held: Iterable[frozenset[str]], shapes: Shapes) -> float:
     documents = sum(shapes[shape] for shape in held)
     mean_paths = sum(len(shape) * shapes[shape] for shape in held) / documents
-    claimed_in_vain = len(frozenset().union(*held)) - mean_paths
-    return math.sqrt(documents) / (1 + claimed_in_vain)
+    absent_paths = len(frozenset().union(*held)) - mean_paths
+    return math.sqrt(documents) / (1 + absent_paths)
 
 
 def _grouped(paths: list[str], most: int, sample: Shapes) -> list[list[str]]:

@@ -7,10 +7,10 @@ from pymongo import AsyncMongoClient
 
 from summaries.base.options import OptionError, PartitionSpec, split_namespace
 from summaries.base.snapshot import Document
-from summaries.partitions.contents import Contents
+from summaries.partitions.contents import PartitionSummaries
 from summaries.partitions.layouts import FieldLayout, Layout
 from summaries.partitions.shapes import shape_indexes
-from summaries.scanning.scan import Reading, Scan, Scanner
+from summaries.scanning.scan import CollectionScan, Scan, Scanner
 from summaries.scanning.survey import SMALL_COLLECTION, Name, database_on, describe, estimate, list_members
 from summaries.structures.growing import Allowance
 from summaries.structures.paths import PathSummary
@@ -21,16 +21,16 @@ async def scan_paths(
 ) -> PathSummary:
     """Reads every document of a collection, a view or a `collections:` name, on any kind of server."""
     name = Name(*split_namespace(namespace), spec)
-    contents = Contents("prefix", Layout(), Allowance())
+    contents = PartitionSummaries("prefix", Layout(), Allowance())
     client: AsyncMongoClient[Any]
     async with AsyncMongoClient(**client_options) as client:
         database = database_on(client, name.database)
-        readings = []
+        parts = []
         for entry in _required(await list_members(database, name), name):
             collection = database[entry["name"]]
             size = await estimate(collection, divisible=entry["type"] == "collection")
-            readings.append(Reading(collection, size, contents))
-        await Scanner(client_options, "prefix").run(Scan(namespace, readings, {"level": "local"}))
+            parts.append(CollectionScan(collection, size, contents))
+        await Scanner(client_options, "prefix").run(Scan(namespace, parts, {"level": "local"}))
     return cast("PathSummary", contents.summaries[0])
 
 

@@ -15,7 +15,7 @@ from pymongo.asynchronous.collection import AsyncCollection
 from summaries.base.batches import read_batches
 from summaries.base.snapshot import Document
 from summaries.base.threads import cores, in_thread, start_python
-from summaries.partitions.contents import Contents
+from summaries.partitions.contents import PartitionSummaries
 from summaries.partitions.layouts import id_ranges
 from summaries.scanning.survey import Estimate
 from summaries.scanning.worker import LENGTH_BYTES, Job, frame
@@ -36,12 +36,12 @@ class ScanError(Exception):
 
 
 @dataclass(slots=True)
-class Reading:
+class CollectionScan:
     """One collection to scan."""
 
     collection: AsyncCollection[Any]
     size: Estimate
-    contents: Contents
+    contents: PartitionSummaries
     documents: int = 0
 
     def options(self, read_concern: Document, batch_bytes: int) -> dict[str, Any]:
@@ -51,17 +51,17 @@ class Reading:
 @dataclass(slots=True)
 class Scan:
     name: str
-    readings: Sequence[Reading]
+    parts: Sequence[CollectionScan]
     read_concern: Document
     _logged: float = field(default_factory=time.monotonic)
 
     @property
     def progress(self) -> dict[str, int]:
-        read = sum(reading.documents for reading in self.readings)
-        return {"read": read, "of": max(read, sum(reading.size.documents for reading in self.readings))}
+        read = sum(part.documents for part in self.parts)
+        return {"read": read, "of": max(read, sum(part.size.documents for part in self.parts))}
 
-    def count(self, reading: Reading, documents: int) -> None:
-        reading.documents += documents
+    def count(self, part: CollectionScan, documents: int) -> None:
+        part.documents += documents
         if time.monotonic() - self._logged > _LOG_SECONDS:
             self.report()
 
@@ -82,27 +82,27 @@ class Scanner:
         self._threads = asyncio.Semaphore(2)
 
     async def run(self, scan: Scan) -> None:
-        total_bytes = sum(reading.size.total_bytes for reading in scan.readings)
+        total_bytes = sum(part.size.total_bytes for part in scan.parts)
         if total_bytes < BYTES_PER_WORKER:
             async with self._threads:
-                for reading in scan.readings:
-                    await self._read_here(scan, reading)
+                for part in scan.parts:
+                    await self._read_here(scan, part)
         else:
             async with self._all_cores:
                 await self._read_in_workers(scan, total_bytes)
 
-    async def _read_here(self, scan: Scan, reading: Reading) -> None:
+    async def _read_here(self, scan: Scan, part: CollectionScan) -> None:
         async def add(batch: bytes) -> None:
-            scan.count(reading, await in_thread(reading.contents.add_raw, batch))
+            scan.count(part, await in_thread(part.contents.add_raw, batch))
 
-        await read_batches(reading.collection, [], add, **reading.options(scan.read_concern, _THREAD_BATCH_BYTES))
+        await read_batches(part.collection, [], add, **part.options(scan.read_concern, _THREAD_BATCH_BYTES))
 
     async def _read_in_workers(self, scan: Scan, total_bytes: float) -> None:
         workers = min(cores(), round(total_bytes / BYTES_PER_WORKER))
         jobs = deque(
-            (reading, predicate)
-            for reading in sorted(scan.readings, key=lambda each: -each.size.total_bytes)
-            for predicate in id_ranges(reading.size.bounds(round(workers * reading.size.total_bytes / total_bytes)))
+            (part, predicate)
+            for part in sorted(scan.parts, key=lambda each: -each.size.total_bytes)
+            for predicate in id_ranges(part.size.bounds(round(workers * part.size.total_bytes / total_bytes)))
         )
         merging = asyncio.Lock()
         scan.report()
@@ -110,12 +110,12 @@ class Scanner:
         async def work() -> None:
             async with _worker() as (jobs_in, reports):
                 while jobs:
-                    reading, predicate = jobs.popleft()
-                    jobs_in.write(frame(self._job(scan, reading, predicate)))
+                    part, predicate = jobs.popleft()
+                    jobs_in.write(frame(self._job(scan, part, predicate)))
                     while isinstance(report := await _next_report(reports), int):
-                        scan.count(reading, report)
+                        scan.count(part, report)
                     async with merging:
-                        await in_thread(reading.contents.merge, report)
+                        await in_thread(part.contents.merge, report)
 
         try:
             async with asyncio.TaskGroup() as group:
@@ -124,16 +124,16 @@ class Scanner:
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None
 
-    def _job(self, scan: Scan, reading: Reading, predicate: Document) -> Job:
-        collection = reading.collection
+    def _job(self, scan: Scan, part: CollectionScan, predicate: Document) -> Job:
+        collection = part.collection
         return Job(
             self._client_options,
             collection.database.name,
             collection.name,
             [{"$match": predicate}],
-            reading.options(scan.read_concern, WORKER_BATCH_BYTES),
+            part.options(scan.read_concern, WORKER_BATCH_BYTES),
             self._kind,
-            reading.contents.layout,
+            part.contents.layout,
         )
 
 

@@ -17,7 +17,7 @@ from pymongo import AsyncMongoClient, ReadPreference
 from pymongo.errors import PyMongoError
 
 from summaries.base.batches import read_batches
-from summaries.partitions.contents import Contents
+from summaries.partitions.contents import PartitionSummaries
 from summaries.partitions.layouts import Layout
 from summaries.structures.growing import Allowance
 
@@ -70,7 +70,7 @@ def _receive(source: BinaryIO, jobs: queue.SimpleQueue[Job]) -> None:
 
 
 async def _run(client: AsyncMongoClient[Any], job: Job) -> list[Any]:
-    contents = Contents(job.kind, job.layout, Allowance())
+    contents = PartitionSummaries(job.kind, job.layout, Allowance())
     collection = client[job.database].get_collection(job.collection, read_preference=ReadPreference.PRIMARY)
 
     async def add(batch: bytes) -> None:

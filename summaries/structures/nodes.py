@@ -41,13 +41,13 @@ class PathNode:
         "nans",
         "numbers",
         "prefixes",
-        "unweighed",
+        "unchecked_paths",
         "widened",
     )
 
     def __init__(self) -> None:
         self.kinds = self.height = self.count = self.nans = 0
-        self.unweighed = 0
+        self.unchecked_paths = 0
         """Paths added below since it was last asked whether the keys are data."""
         self.bare = self.in_array = self.widened = False
         self.children: dict[str, PathNode] | None = None

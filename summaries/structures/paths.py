@@ -96,7 +96,7 @@ class PathSummary(GrowingSummary):
             before = self.path_count
             self._add_column(child, column)
             if self.path_count > before:
-                children = self._weigh(node, self.path_count - before)
+                children = self._widen_if_keys_are_data(node, self.path_count - before)
             if child.height >= height:
                 height = child.height + 1
         if unlisted:
@@ -161,11 +161,11 @@ class PathSummary(GrowingSummary):
             return child
         return None
 
-    def _weigh(self, node: PathNode, added: int) -> dict[str, PathNode]:
+    def _widen_if_keys_are_data(self, node: PathNode, added: int) -> dict[str, PathNode]:
         """Widens a node whose keys turn out to multiply paths, before they have used up the budget."""
-        node.unweighed += added
-        if node.unweighed >= data_keys.MANY_PATHS:
-            node.unweighed = 0
+        node.unchecked_paths += added
+        if node.unchecked_paths >= data_keys.MANY_PATHS:
+            node.unchecked_paths = 0
             if data_keys.repeat_one_shape(node):
                 self._widen(node, data_keys.worth_keeping(node))
         return node.children or {}
@@ -214,7 +214,7 @@ class PathSummary(GrowingSummary):
             if child := (node.children or {}).get(key) or self._new_child(node, key):
                 before = self.path_count
                 self._merge_node(child, below)
-                self._weigh(node, self.path_count - before)
+                self._widen_if_keys_are_data(node, self.path_count - before)
         if widened:
             self._widen(node, set(children))
 

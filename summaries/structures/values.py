@@ -118,9 +118,9 @@ class Prefixes:
 
     def _growth(self, counts: dict[str, int], before: int, cap: int) -> int:
         after = len(counts)
-        return after - before if after <= cap or after == before else self._give_up(counts) - before
+        return after - before if after <= cap or after == before else self._fall_back_to_estimate(counts) - before
 
-    def _give_up(self, counts: dict[str, int]) -> int:
+    def _fall_back_to_estimate(self, counts: dict[str, int]) -> int:
         common = heapq.nlargest(min(_COMMON_PREFIXES, len(counts) // 2), counts.items(), key=itemgetter(1))
         others = (self.total - sum(count for _, count in common)) / (len(counts) - len(common))
         self.estimate = ({prefix: count / self.total for prefix, count in common}, others / self.total)

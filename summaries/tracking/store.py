@@ -25,7 +25,7 @@ from bson.errors import BSONError
 from summaries.base.documents import LENIENT
 from summaries.base.snapshot import Document
 from summaries.changes.feed import Bookmark
-from summaries.partitions.contents import Contents
+from summaries.partitions.contents import PartitionSummaries
 from summaries.partitions.layouts import restore_layout
 from summaries.scanning.survey import Description, Name
 from summaries.structures.growing import Allowance
@@ -33,7 +33,7 @@ from summaries.tracking.tracked_collection import TrackedCollection
 
 FORMAT: Final = 1
 _ABANDONED_SECONDS: Final = 3600
-_TURN_SECONDS: Final = 0.05
+_LOCK_RETRY_SECONDS: Final = 0.05
 _DAMAGE: Final = (OSError, EOFError, zlib.error, BSONError, ValueError, LookupError, TypeError, AttributeError)
 
 _log = logging.getLogger(__name__)
@@ -42,7 +42,7 @@ _log = logging.getLogger(__name__)
 class Saved(NamedTuple):
     bookmark: Bookmark
     members: list[TrackedCollection]
-    edition: int
+    scan_id: int
     """When the latest scan began, in nanoseconds. It tells one scan's results from another's."""
 
 
@@ -50,22 +50,22 @@ class Store:
     def __init__(self, state_dir: Path, kind: str) -> None:
         self._folder = state_dir / "summaries"
         self._handover = self._folder / "clean-shutdown"
-        self._presence = _Presence(self._folder / "runs.lock")
+        self._run_lock = _RunLock(self._folder / "runs.lock")
         self._kind = kind
-        self._turns: int | None = None
+        self._scan_locks: int | None = None
 
     def path(self, name: Name) -> Path:
         return self._folder / f"{hashlib.sha256(str(name).encode()).hexdigest()[:32]}.summary"
 
     def save(self, name: Name, saved: Saved) -> None:
-        stored = {"for": self._purpose(name), "bookmark": list(saved.bookmark), "edition": saved.edition}
+        stored = {"for": self._identity(name), "bookmark": list(saved.bookmark), "edition": saved.scan_id}
         self._write(self.path(name), stored | {"members": list(map(_stored, saved.members))})
 
     def load(self, name: Name, budget: Allowance, newer_than: int) -> Saved | None:
         """What was saved, with members that have yet to be described. The caller must check whose history it is."""
         try:
             stored = self._read(self.path(name))
-            if stored is None or stored["for"] != self._purpose(name) or stored.get("edition", 0) <= newer_than:
+            if stored is None or stored["for"] != self._identity(name) or stored.get("edition", 0) <= newer_than:
                 return None
             members = [self._member(each, budget) for each in stored["members"]]
             return Saved(Bookmark(*stored["bookmark"]), members, stored.get("edition", 0))
@@ -74,12 +74,12 @@ class Store:
             return None
 
     @contextlib.asynccontextmanager
-    async def turn_to_scan(self, name: Name) -> AsyncIterator[None]:
+    async def scan_lock(self, name: Name) -> AsyncIterator[None]:
         """Of the processes that share the folder, one scans a name at a time. The others can then load its result."""
         byte = int(self.path(name).stem[:7], 16)
         with contextlib.suppress(OSError):
             while not self._lock(byte, fcntl.LOCK_EX | fcntl.LOCK_NB):  # noqa: ASYNC110 (no event tells of a free lock)
-                await asyncio.sleep(_TURN_SECONDS)
+                await asyncio.sleep(_LOCK_RETRY_SECONDS)
         try:
             yield
         finally:
@@ -87,11 +87,11 @@ class Store:
                 self._lock(byte, fcntl.LOCK_UN)
 
     def _lock(self, byte: int, operation: int) -> bool:
-        if self._turns is None:
+        if self._scan_locks is None:
             self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            self._turns = os.open(self._folder / "scans.lock", os.O_RDWR | os.O_CREAT, 0o600)
+            self._scan_locks = os.open(self._folder / "scans.lock", os.O_RDWR | os.O_CREAT, 0o600)
         try:
-            fcntl.lockf(self._turns, operation, 1, byte)
+            fcntl.lockf(self._scan_locks, operation, 1, byte)
         except (BlockingIOError, PermissionError):
             return False
         return True
@@ -103,7 +103,7 @@ class Store:
     def take_handover(self) -> Document | None:
         """Begins a run, with what the last clean shutdown left. That is removed, so a crash of this run leaves none."""
         with contextlib.suppress(*_DAMAGE):
-            self._presence.enter()
+            self._run_lock.enter()
         with contextlib.suppress(*_DAMAGE):
             stored = self._read(self._handover)
             self._handover.unlink()
@@ -113,12 +113,12 @@ class Store:
 
     def leave_handover(self, handover: Document | None) -> None:
         """Ends a run. It leaves nothing if another run shared the folder, since that one may have relayed writes."""
-        if handover is not None and self._presence.was_alone():
+        if handover is not None and self._run_lock.was_alone():
             self._write(self._handover, handover)
-        self._presence.leave()
-        if self._turns is not None:
-            os.close(self._turns)
-            self._turns = None
+        self._run_lock.leave()
+        if self._scan_locks is not None:
+            os.close(self._scan_locks)
+            self._scan_locks = None
 
     def remove_abandoned(self) -> None:
         """Removes the temporary files of saves that were killed."""
@@ -127,11 +127,11 @@ class Store:
                 if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
                     path.unlink()
 
-    def _purpose(self, name: Name) -> list[str]:
+    def _identity(self, name: Name) -> list[str]:
         return [str(name), self._kind, str(name.spec or "")]
 
     def _member(self, stored: Document, budget: Allowance) -> TrackedCollection:
-        contents = Contents(self._kind, restore_layout(*stored["layout"]), budget)
+        contents = PartitionSummaries(self._kind, restore_layout(*stored["layout"]), budget)
         for summary, state in zip(contents.summaries, stored["summaries"], strict=True):
             summary.merge(json.loads(state))
         description = Description(stored["name"], stored["uuid"], capped=False, collation=None, indexes=())
@@ -161,7 +161,7 @@ class Store:
             _log.warning("cannot store summaries", extra={"folder": str(self._folder), "reason": error.strerror})
 
 
-class _Presence:
+class _RunLock:
     """Every run holds a shared lock on one file, and writes its own token there."""
 
     def __init__(self, path: Path) -> None:

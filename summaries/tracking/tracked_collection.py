@@ -6,7 +6,7 @@ from typing import Final
 
 from summaries.base.options import PartitionSpec
 from summaries.base.snapshot import Document, Partition
-from summaries.partitions.contents import Contents
+from summaries.partitions.contents import PartitionSummaries
 from summaries.partitions.layouts import ShapeLayout
 from summaries.scanning.survey import SMALL_COLLECTION, Description, indexed_shape
 from summaries.structures.union import version_of
@@ -17,7 +17,7 @@ _GROWTH_IGNORED: Final = 16
 @dataclass(slots=True)
 class TrackedCollection:
     description: Description
-    contents: Contents
+    contents: PartitionSummaries
     since: int
     """The scan saw every write up to this position."""
     scanned: int

@@ -45,7 +45,7 @@ class WrittenStatement(NamedTuple):
     position: Position
     text: str
     """Of a query."""
-    obstacle: str
+    unsupported_reason: str
     """What it uses that has no meaning here. The atoms then say less, or derive more, than was written."""
     unbound: Terms
     """The variables that stand for any value, because of that obstacle."""
@@ -69,7 +69,7 @@ class DlgpParser:
         self._terms: dict[str, Term] = {}
         self._names: dict[str, str] = {}
         self._begun = self._in_query = False
-        self._obstacle = ""
+        self._unsupported_reason = ""
         self._unbound: list[Var] = []
         self._unnamed = 0
 
@@ -136,7 +136,7 @@ class DlgpParser:
         return _unescaped_iri(token)
 
     def _formula(self, stops: tuple[str, ...]) -> WrittenStatement:
-        self._begun, self._obstacle, self._unbound = True, "", []
+        self._begun, self._unsupported_reason, self._unbound = True, "", []
         label = token = self._tokens[self._at]
         if token[0] == "[" and len(token) > 1:
             self._at += 1
@@ -165,7 +165,7 @@ class DlgpParser:
         text = self._source.between(start, self._at - 1) + "." if kind == "query" else ""
         self._take(".")
         position = self._source.position(start)
-        return WrittenStatement(kind, label, head, body, position, text, self._obstacle, tuple(self._unbound))
+        return WrittenStatement(kind, label, head, body, position, text, self._unsupported_reason, tuple(self._unbound))
 
     def _disjuncts(self) -> tuple[Atom, ...]:
         """The atoms of them all."""
@@ -178,7 +178,7 @@ class DlgpParser:
                 disjuncts.append((self._atom(),))
         self._expect("]")
         if len(disjuncts) > 1:
-            self._obstacle = "its head is a disjunction"
+            self._unsupported_reason = "its head is a disjunction"
         return tuple(atom for atoms in disjuncts for atom in atoms)
 
     def _atoms(self) -> tuple[Atom, ...]:
@@ -187,7 +187,7 @@ class DlgpParser:
             if self._tokens[self._at] == "-":
                 self._at += 1
                 self._unbound += variables_of([self._atom()])
-                self._obstacle = "it negates an atom"
+                self._unsupported_reason = "it negates an atom"
             else:
                 atoms.append(self._atom())
             if self._tokens[self._at] != ",":
@@ -263,7 +263,7 @@ class DlgpParser:
         try:
             term = Constant.of(read_typed(text, self._iri().removeprefix(self.base)))
         except UnknownDatatype as error:
-            self._obstacle = str(error)
+            self._unsupported_reason = str(error)
             self._unbound.append(term := self._unnamed_variable())
         except ValueError as error:
             self._at -= 2

@@ -118,8 +118,8 @@ def parse_query(text: str, ontology: Ontology, stored: Mapping[str, int] | None 
 
 
 def _fault_of_query(formula: WrittenStatement) -> str:
-    if formula.obstacle:
-        return f"this query cannot be answered: {formula.obstacle}"
+    if formula.unsupported_reason:
+        return f"this query cannot be answered: {formula.unsupported_reason}"
     variables = variables_of(formula.body)
     for term in formula.head[0].terms:
         if not isinstance(term, Var):
@@ -170,8 +170,8 @@ class _Sorter:
             self._add_rule(formula)
         elif formula.kind == "query":
             self._add_query(formula)
-        elif formula.obstacle:
-            self._warn(formula, f"this constraint cannot be checked: {formula.obstacle}")
+        elif formula.unsupported_reason:
+            self._warn(formula, f"this constraint cannot be checked: {formula.unsupported_reason}")
         else:
             named = tuple(variable for variable in variables_of(formula.body) if "." not in variable.name)
             query = _query(formula._replace(head=(Atom("?", named),)), self.top)
@@ -188,8 +188,8 @@ class _Sorter:
             self.queries[formula.label] = query
 
     def _add_rule(self, formula: WrittenStatement) -> None:
-        if formula.obstacle:
-            self._warn(formula, f"this statement cannot be applied: {formula.obstacle}", _REFUSED_HINT)
+        if formula.unsupported_reason:
+            self._warn(formula, f"this statement cannot be applied: {formula.unsupported_reason}", _REFUSED_HINT)
         if (solved := _solved(formula.head, formula, self.top)) is None:
             return
         head, body = solved
@@ -197,8 +197,8 @@ class _Sorter:
             head = self._without_equalities(head, body, formula)
         if not head:
             return
-        if formula.obstacle or len(body) > 1:
-            self.non_linear.append(NonLinearRule(head, body, formula.position, formula.obstacle))
+        if formula.unsupported_reason or len(body) > 1:
+            self.non_linear.append(NonLinearRule(head, body, formula.position, formula.unsupported_reason))
         elif body:
             self.rules.append(LinearRule(head, body[0], formula.position))
         else:

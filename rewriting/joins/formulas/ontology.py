@@ -40,7 +40,7 @@ class NonLinearRule:
     head: tuple[Atom, ...]
     body: tuple[Atom, ...]
     position: Position
-    obstacle: str = ""
+    unsupported_reason: str = ""
     """Why the statement cannot be applied, if so. This rule then derives all that the statement could, and more."""
 
 

@@ -58,8 +58,10 @@ class Expansion:
             for rule, found in self._steps(current):
                 model, steps = self._model(found), steps + 1
                 if not any(self._matches(other, found.answers, model) for other in kept):
-                    if rule.obstacle:
-                        message = f"this statement could change the answers, and cannot be applied: {rule.obstacle}"
+                    if rule.unsupported_reason:
+                        message = (
+                            f"this statement could change the answers, and cannot be applied: {rule.unsupported_reason}"
+                        )
                         raise Unsupported(str(Problem(rule.position, message)))
                     self._suspects[rule] += 1
                     kept = {other: its for other, its in kept.items() if not self._matches(found, other.answers, its)}

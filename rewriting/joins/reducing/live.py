@@ -57,7 +57,7 @@ def live_part(ontology: Ontology, stored: Mapping[str, int], asks_for_top: bool)
 def _reads_top(ontology: Ontology) -> bool:
     bodies = (
         *(rule.body for rule in ontology.rules),
-        *(atom for rule in ontology.non_linear if not rule.obstacle for atom in rule.body),
+        *(atom for rule in ontology.non_linear if not rule.unsupported_reason for atom in rule.body),
         *(atom for equality in ontology.equalities for atom in equality.query.atoms),
     )
     return any(atom.predicate == ontology.top for atom in bodies)

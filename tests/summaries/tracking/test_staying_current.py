@@ -248,9 +248,9 @@ def test_workers_scan_while_documents_are_written(summarise, things, monkeypatch
 def test_no_coverage_until_the_first_scan_ends_and_status_shows_its_progress(summarise, things, monkeypatch):
     monkeypatch.setattr(scan, "_THREAD_BATCH_BYTES", 10 * len(bson.encode({"_id": 1})))
     things.insert_many({"_id": number} for number in range(100))
-    go_on, add_raw, batches = threading.Event(), scan.Contents.add_raw, itertools.count()
+    go_on, add_raw, batches = threading.Event(), scan.PartitionSummaries.add_raw, itertools.count()
     monkeypatch.setattr(
-        scan.Contents, "add_raw", lambda *given: (next(batches) < 3 or go_on.wait(60)) and add_raw(*given)
+        scan.PartitionSummaries, "add_raw", lambda *given: (next(batches) < 3 or go_on.wait(60)) and add_raw(*given)
     )
     summaries = summarise()
     assert summaries.ask(things, wait=0) is None

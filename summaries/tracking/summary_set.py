@@ -24,8 +24,8 @@ from summaries.base.codes import NO_SNAPSHOT
 from summaries.base.snapshot import Document, SummarySnapshot
 from summaries.base.threads import in_thread
 from summaries.changes.feed import Batch, Bookmark, Change, ChangeFeed, Effect, NoProof
-from summaries.partitions.contents import Contents
-from summaries.scanning.scan import Reading, Scan, Scanner
+from summaries.partitions.contents import PartitionSummaries
+from summaries.scanning.scan import CollectionScan, Scan, Scanner
 from summaries.scanning.survey import Description, Name, choose_layout, describe, estimate, list_members
 from summaries.structures.growing import Allowance
 from summaries.structures.union import Union, version_of
@@ -39,7 +39,7 @@ _INLINE_BYTES: Final = 2**13
 _log = logging.getLogger(__name__)
 
 
-class Replica:
+class SummarySet:
     def __init__(
         self, name: Name, database: AsyncDatabase[Any], kind: str, scanner: Scanner, store: Store | None
     ) -> None:
@@ -52,30 +52,30 @@ class Replica:
         self.scan_seconds = 0.0
         self.unsaved = False
         self.saved_at = time.monotonic()
-        self.overwhelmed = False
+        self.needs_rescan = False
         """Whether a write of unknown effect made a new scan necessary."""
         self._name = name
         self._database = database
         self._kind = kind
         self._scanner = scanner
         self._store = store
-        self._edition = -1
-        self._unfit = False
+        self._scan_id = -1
+        self._is_untrackable = False
         self._descriptions: dict[str, Description] = {}
-        self._changed_at = self._announced = 0
+        self._changed_at = self._published_at = 0
         self._budget = Allowance()
         self._listed_at = 0
-        self._coverage: SummarySnapshot | None = None
+        self._snapshot: SummarySnapshot | None = None
         self._union = Union([])
 
     def forget(self) -> None:
         self.members = {}
         self._budget = Allowance()
         self._union = Union([])
-        self._coverage = None
+        self._snapshot = None
 
-    def distrust_earlier_scans(self) -> None:
-        self._edition = max(self._edition, time.time_ns())
+    def invalidate_earlier_scans(self) -> None:
+        self._scan_id = max(self._scan_id, time.time_ns())
 
     async def erase(self) -> None:
         self.forget()
@@ -85,16 +85,16 @@ class Replica:
     async def save(self) -> None:
         """Whoever loads it raises the floor again, and hears again of every change after the bookmark."""
         if self._store is not None and self.members:
-            await in_thread(self._store.save, self._name, Saved(self.bookmark, [*self.members.values()], self._edition))
+            await in_thread(self._store.save, self._name, Saved(self.bookmark, [*self.members.values()], self._scan_id))
         self.unsaved, self.saved_at = False, time.monotonic()
 
     async def synchronise(self, feed: ChangeFeed) -> None:
         """Lists the name's collections, loads or scans those that have no valid summary, and opens the feed."""
-        self._coverage = None
-        self.overwhelmed = False
+        self._snapshot = None
+        self.needs_rescan = False
         await self._survey(feed)
         if self._missing():
-            async with self._store.turn_to_scan(self._name) if self._store else contextlib.nullcontext():
+            async with self._store.scan_lock(self._name) if self._store else contextlib.nullcontext():
                 if await self._restore():
                     await self._survey(feed)
                 if missing := self._missing():
@@ -120,12 +120,12 @@ class Replica:
 
     async def check_again(self) -> None:
         """Raises `NoProof` if the name is still absent or a view. Joining a feed to find out would disturb others."""
-        if self._unfit:
+        if self._is_untrackable:
             await self._describe_members()
 
     async def _describe_members(self) -> dict[str, Description]:
         entries = await list_members(self._database, self._name)
-        self._unfit = True
+        self._is_untrackable = True
         if not entries and not self._name.is_virtual:
             # Nothing would tell us if the name became a view.
             raise NoProof("the collection does not exist", retry_seconds=0)
@@ -133,15 +133,15 @@ class Replica:
             if entry["type"] != "collection" or entry["name"].startswith("system."):
                 kind = "system" if entry["type"] == "collection" else entry["type"]
                 raise NoProof(f"change streams do not report the documents of {entry['name']} ({kind})")
-        self._unfit = False
+        self._is_untrackable = False
         return {entry["name"]: await describe(self._database, entry) for entry in entries}
 
     async def _restore(self) -> bool:
         """Takes the stored summaries, if they come of a later scan: that of the last run, or of another process."""
         budget = Allowance()
-        saved = await in_thread(self._store.load, self._name, budget, self._edition) if self._store else None
+        saved = await in_thread(self._store.load, self._name, budget, self._scan_id) if self._store else None
         if saved:
-            self.bookmark, self._budget, self._edition = saved.bookmark, budget, saved.edition
+            self.bookmark, self._budget, self._scan_id = saved.bookmark, budget, saved.scan_id
             self.members = {member.description.name: member for member in saved.members}
         return bool(saved)
 
@@ -158,29 +158,29 @@ class Replica:
 
     async def _scan(self, descriptions: Sequence[Description], feed: ChangeFeed, since: int) -> None:
         started = time.monotonic()
-        self._edition = max(self._edition + 1, time.time_ns())
-        readings = []
+        self._scan_id = max(self._scan_id + 1, time.time_ns())
+        parts = []
         for description in descriptions:
             collection = self._database[description.name]
             async with self._scanner.surveys:
                 size = await estimate(collection)
                 layout = await choose_layout(collection, description, self._name.spec, size)
-            readings.append(Reading(collection, size, Contents(self._kind, layout, self._budget)))
-        self.scan = Scan(str(self._name), readings, feed.scan_concern(since))
+            parts.append(CollectionScan(collection, size, PartitionSummaries(self._kind, layout, self._budget)))
+        self.scan = Scan(str(self._name), parts, feed.scan_concern(since))
         try:
             await self._scanner.run(self.scan)
         except BaseException:
-            for reading in readings:
-                reading.contents.release()
+            for part in parts:
+                part.contents.release()
             raise
         finally:
             self.scan = None
-        for description, reading in zip(descriptions, readings, strict=True):
-            member = TrackedCollection(description, reading.contents, since, reading.documents, reading.documents)
+        for description, part in zip(descriptions, parts, strict=True):
+            member = TrackedCollection(description, part.contents, since, part.documents, part.documents)
             self.members[description.name] = member
         self.scans += 1
         self.scan_seconds = time.monotonic() - started
-        documents = sum(reading.documents for reading in readings)
+        documents = sum(part.documents for part in parts)
         seconds = round(self.scan_seconds, 3)
         _log.info("scanned", extra={"namespace": str(self._name), "documents": documents, "seconds": seconds})
 
@@ -194,7 +194,7 @@ class Replica:
         if not all([self._admits(change) for change in changes]):  # noqa: C419 (each may discard a member)
             return False
         if changes:
-            self._coverage = None
+            self._snapshot = None
             self._changed_at = max(self._changed_at, *(change.position for change in changes))
         await self._add_changes(changes)
         complete = max(batch.complete, self.bookmark.complete)
@@ -202,14 +202,14 @@ class Replica:
             for member in self.members.values():
                 if member.updated:
                     await self._read_updated(member, feed, complete)
-        self.pass_over(batch, feed)
+        self.advance_past(batch, feed)
         return not (changes and any(member.needs_new_layout(self._name.spec) for member in self.members.values()))
 
     @property
     def has_updates_to_read(self) -> bool:
         return any(member.updated for member in self.members.values())
 
-    def pass_over(self, batch: Batch, feed: ChangeFeed) -> None:
+    def advance_past(self, batch: Batch, feed: ChangeFeed) -> None:
         """Moves the bookmark past a batch whose documents, if any, have been added."""
         _, complete, reached = self.bookmark
         self.bookmark = Bookmark(feed.origin, max(batch.complete, complete), max(batch.reached, reached))
@@ -219,7 +219,7 @@ class Replica:
         if change.effect in (Effect.REPLACED, Effect.UNKNOWN):
             names = list(self.members) if change.collection is None else [change.collection]
             if lost := [name for name in names if name in self.members and change.position > self.members[name].since]:
-                self.overwhelmed |= change.effect is Effect.UNKNOWN
+                self.needs_rescan |= change.effect is Effect.UNKNOWN
                 for name in lost:
                     self._discard(name)
                 return False
@@ -266,27 +266,27 @@ class Replica:
             await read_batches(collection, pipeline, partial(_add, member), readConcern=read_concern)
 
     def _changed(self) -> None:
-        self._coverage = None
+        self._snapshot = None
         self.unsaved = True
 
-    def coverage(self, feed: ChangeFeed) -> SummarySnapshot | None:
+    def snapshot(self, feed: ChangeFeed) -> SummarySnapshot | None:
         if self.bookmark.complete < self.floor:
             return None
         cluster_time = feed.snapshot_time(self.bookmark.complete)
         # A change that was given early is not in this snapshot, so the next one needs a revision of its own.
-        if self._coverage is None or (
-            self._coverage.cluster_time != cluster_time and self._announced < self._changed_at
+        if self._snapshot is None or (
+            self._snapshot.cluster_time != cluster_time and self._published_at < self._changed_at
         ):
-            self._coverage = self._new_coverage()
-        if self._coverage.cluster_time != cluster_time:
+            self._snapshot = self._new_snapshot()
+        if self._snapshot.cluster_time != cluster_time:
             since = feed.snapshot_time(min(self.bookmark.complete, max(self.floor, self._changed_at)))
-            self._coverage = dataclasses.replace(
-                self._coverage, cluster_time=cluster_time, unchanged_since=since, gossip=feed.gossip
+            self._snapshot = dataclasses.replace(
+                self._snapshot, cluster_time=cluster_time, unchanged_since=since, gossip=feed.gossip
             )
-        self._announced = self.bookmark.complete
-        return self._coverage
+        self._published_at = self.bookmark.complete
+        return self._snapshot
 
-    def _new_coverage(self) -> SummarySnapshot:
+    def _new_snapshot(self) -> SummarySnapshot:
         members = [member for _, member in sorted(self.members.items())]
         virtual = self._name.is_virtual
         summaries = [summary for member in members for summary in member.contents.summaries]
