@@ -36,7 +36,7 @@ class Rewritten:
     fetched: float = math.inf
     """About how many documents indexes find for its reasoned conditions."""
     general: bool = False
-    """Whether the summary ruled out nothing by the values of its constants."""
+    """Whether no test was pruned for its constant, so that the filter serves any constants of the same types."""
 
     @property
     def or_never(self) -> dict[str, Any]:
@@ -98,7 +98,7 @@ class Query:
         plan = self.rewriter.planner.plan(self.tree.goal, self._parameters(target), target)
         conditions = plan.conditions
         if doubtful := self.doubtful_regexes:
-            # The summary may have pruned their tests. This always holds, and has MongoDB find fault with them.
+            # The summary may have pruned an invalid regex. This condition always holds, but lets MongoDB reject it.
             judged = {"$nor": [{"$and": [NEVER, {"_id": {"$in": doubtful}}]}]}
             conditions = [*([NEVER] if conditions is None else conditions), judged]
         filter = None if conditions is None else conjunction([*self.tree.plain, *conditions])

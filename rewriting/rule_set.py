@@ -38,7 +38,7 @@ class Rules:
         numbers = (each.number for each in self._statements if isinstance(each, VersionLine))
         self.newest_version = max([FIRST_VERSION, *numbers, *(move.version for move in self.moves)])
         self.version = self.newest_version
-        """The one whose form `moves_for` gives."""
+        """The schema version that the moves of `moves_for` lead to."""
         self._by_version = {self.version: (self.moves, self._move_sets)}
         self._moved_names: re.Pattern[str] | None = None
         self._check()
@@ -87,7 +87,7 @@ class Rules:
         return narrowed
 
     def moves_in(self, database: str) -> tuple[Move, ...]:
-        """Those whose heading may name a collection of the database."""
+        """The moves whose heading may match a collection of the database."""
         return tuple(move for move in self.moves if in_scope(database, move.scope.partition(".")[0]))
 
     def has_moves_in(self, database: str) -> bool:

@@ -44,7 +44,7 @@ class Catalog:
     def __init__(
         self, client: AsyncMongoClient[Any], client_options: Mapping[str, Any], options: SummaryOptions
     ) -> None:
-        """`client` answers single questions. Writes are followed on connections of the catalog's own."""
+        """`client` serves one-off requests, such as `describe`. Change streams use the catalog's own connections."""
         self._client = client
         self._options = options
         pinned = {**client_options, "server_selector": OneServer()}
@@ -72,7 +72,7 @@ class Catalog:
         self._closed = True
         trackers = list(self._trackers.values())
         self._trackers.clear()
-        # A journal's changes are gone with the process, whereas a stream's can be read again.
+        # Under --sole-writer, changes not yet applied would be lost at exit, so apply them before saving.
         journaled = {feed.name for feed in self._journal.feeds}
         await asyncio.gather(*(each.current(_LAST_CHANGES_SECONDS) for each in trackers if each.name in journaled))
         await asyncio.gather(*(each.close() for each in trackers), *self._evictions)
@@ -112,12 +112,12 @@ class Catalog:
         return description
 
     def peek(self, namespace: str) -> SummarySnapshot | None:
-        """The last known coverage, which may be stale: for estimates only."""
+        """The last snapshot. It may be stale, so use it only for estimates."""
         tracker = self._trackers.get(namespace)
         return None if tracker is None else tracker.last_snapshot
 
     async def refresh(self, namespace: str, *, scan: bool = True) -> SummarySnapshot | None:
-        """Chooses the partitions and scans again. If there can be no coverage, `status` gives the reason.
+        """Chooses the partitions and scans again. If there can be no snapshot, `status` gives the reason.
 
         Without `scan`, it takes what another process with this state folder has just scanned, if it follows the name.
         """

@@ -1,1 +1,1 @@
-"""What every part of the rewriting stands on: errors, limits and caches."""
+"""What the rest of the rewriting builds on: errors, limits and caches."""

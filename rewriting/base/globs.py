@@ -15,7 +15,7 @@ def glob_pattern(*globs: str, question_mark: bool = False) -> str:
 
 
 def common_name(first: str, second: str) -> str | None:
-    """A name that both patterns match, and as few others as possible."""
+    """A name that both patterns match, chosen to match as few other patterns as possible."""
     starts, ends = ([each.split("*")[end] for each in (first, second)] for end in (0, -1))
     if not max(starts, key=len).startswith(min(reversed(starts), key=len)):
         return None

@@ -13,7 +13,7 @@ MAX_FILTER_BYTES: Final = 8 * 2**20
 MAX_NESTING: Final = 170
 DEFAULT_SECONDS: Final = math.inf
 
-# No stored key is tested in fewer bytes, so a size in keys rules a filter out before it is written.
+# A test of one key takes at least this many bytes, so an oversized filter can be refused before it is written.
 _BYTES_PER_KEY: Final = 24
 _PARTS_PER_ALLOWANCE: Final = 10_000
 

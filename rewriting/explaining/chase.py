@@ -49,7 +49,7 @@ class ChasedNode:
     generation: int = 0
     links: dict[str, dict[ChasedNode, ChasedEdge]] = field(default_factory=dict)
     contexts: set[tuple[Context, int]] = field(default_factory=set)
-    """How many keys of which contexts the way here ends with."""
+    """Each context that the path to this node has begun to match, with the number of keys matched."""
 
     def members(self, key: Key) -> list[ChasedEdge]:
         if isinstance(key, str):
@@ -89,7 +89,7 @@ class Chase:
         self._contexts = {rule.context for rule in rules if rule.context}
         self._grew = False
         self.complete = True
-        """False if a firing was left out for its generation."""
+        """False if the chase was cut short by the limit on `generations`."""
         self.root = self._store(document, "")
         self.root.contexts |= {(context, 0) for context in self._contexts}
         edges = [(rule, key, pattern) for rule in rules for key, pattern in rule.head.named_edges]

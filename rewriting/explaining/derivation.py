@@ -51,7 +51,7 @@ def why(
 
 
 def _witness(condition: Mapping[str, Any], goal: goals.Goal, chase: Chase, query: TreeQuery) -> list[ChasedEdge] | None:
-    """Whether a `$expr` holds is for MongoDB to say. What can be shown is where the members that it reads come from."""
+    """Only MongoDB can evaluate a `$expr`, so its witness shows just where the members that it reads come from."""
     if not query.expressions or "$expr" not in condition:
         return witness(goal, chase.root, query.parameters)
     links: list[ChasedEdge] = []

@@ -51,7 +51,7 @@ class Anchor:
 
 
 def cover(goal: Goal, node: SummaryNode, served: Serves, path: str = "") -> Choice | Lookup | None:
-    """The ways to find every match through indexes, whatever the constants."""
+    """The alternative sets of index look-ups that find every match, whatever the constants."""
     if isinstance(goal, Stored):
         below = _descend(goal, node, path)
         return below and cover(goal.goal, below[0], served, below[1])
@@ -82,7 +82,7 @@ def _range_in(goal: Goal) -> tuple[Test, ...]:
 
 
 def certain_lookups(goal: Goal, node: SummaryNode, path: str = "") -> Iterator[Lookup]:
-    """The query's own tests that came to one stored path each, which MongoDB can plan as if nothing were inferred."""
+    """The query's tests that have a single stored path each, which MongoDB can plan as if there were no rules."""
     for part in goals.conjuncts(goal):
         if isinstance(part, Stored) and (below := _descend(part, node, path)):
             yield from certain_lookups(part.goal, *below)
@@ -116,12 +116,12 @@ def documents_of(lookup: Lookup, parameters: Sequence[Any], target: PlanningCont
     found = [estimate(test, node, parameters, target.collated and not estimates) for test in tests]
     if None in found:
         return members * math.prod(_GUESSED_SHARE.get(test.operator, 0.3) for test in tests)
-    # The ends of a range exclude different members.
+    # Each end of a range excludes different members, so the two exclusions add up.
     return max(0, members - sum(members - (each or 0) for each in found))
 
 
 def is_union_of_lookups(goal: Goal) -> bool:
-    """Whether an anchor says all that the goal does."""
+    """Whether the index look-ups are equivalent to the goal, so that no other filter is needed."""
     if isinstance(goal, Stored):
         return is_union_of_lookups(goal.goal)
     if isinstance(goal, Either):

@@ -6,7 +6,7 @@ from typing import Any, Final
 Index = Mapping[str, Any]
 
 SORT: Final = "$sort"
-"""In the place of an operator, asks for the documents in the path's order."""
+"""Pass this as the operator to ask whether an index gives the documents sorted by the path."""
 
 _NOT_NARROWING: Final = frozenset({"$ne", "$nin", "$not", "$mod", "$size"})
 _GEO: Final = frozenset({"$near", "$nearSphere", "$geoWithin", "$geoIntersects"})

@@ -27,9 +27,9 @@ from rewriting.unfolding.automaton import Automaton
 from rewriting.unfolding.product import Decide, Product
 from rewriting.unfolding.program import Program
 
-# Without a summary the indexes are unknown, so a filter this small stays readable to the planner, and to people.
+# Without a summary, a filter up to this size is sent in plain form, so that MongoDB can choose indexes for it.
 _READABLE_SIZE: Final = 24
-# In keys and states, each of which holds on to a few hundred bytes.
+# Counted in keys and automaton states, each of which takes a few hundred bytes.
 _CACHE_CAPACITY: Final = 60_000
 _HIDING_LEVELS: Final = 4
 _ENTRY_WEIGHT: Final = 10
@@ -45,7 +45,7 @@ class FilterPlan:
     fetched: float = math.inf
     """About how many documents its look-ups find."""
     general: bool = False
-    """Whether its constants settled nothing, so that it is right for any others of their types."""
+    """Whether no test was pruned for its constant, so that the plan serves any constants of the same types."""
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -68,7 +68,7 @@ class _Written:
     readable: bool
     general: bool
     access: list[tuple[object, _Access]]
-    """For each set of indexes that was seen."""
+    """The choice of index look-ups, cached for each set of indexes."""
 
 
 class FilterPlanner:
@@ -133,7 +133,7 @@ class _Draft:
     clause: clauses.Clause = field(default_factory=lambda: clauses.NOTHING)
     filter: dict[str, Any] = field(default_factory=dict)
     nesting: int = 0
-    """At least that of the clause."""
+    """An upper bound on how deeply the clause nests."""
 
     @property
     def is_readable(self) -> bool:
@@ -224,7 +224,7 @@ def _tests_id(goal: Goal) -> bool:
 
 
 def _anchor(access: _Access, parameters: Sequence[Any], target: PlanningContext) -> anchors.Anchor | None:
-    """Lookups of which every match passes one, if they would be worth it."""
+    """Index look-ups that together find every match, or None if they would fetch too many documents."""
     if access.options is None:
         return None
     anchor = anchors.best_anchor(access.options, parameters, target)
@@ -237,7 +237,7 @@ def _anchor(access: _Access, parameters: Sequence[Any], target: PlanningContext)
 def _is_unselective(
     lookup: anchors.Lookup, beside: Sequence[anchors.Lookup], parameters: Sequence[Any], target: PlanningContext
 ) -> bool:
-    """In a compound index, even such a test may help to narrow."""
+    """Whether a look-up finds too many documents to be worth showing. One in a compound index is always shown."""
     total = target.root.count
     if not total or any(len(index["key"]) > 1 and lookup.path in index["key"] for index in target.indexes):
         return False
@@ -249,7 +249,7 @@ def _is_unselective(
 
 
 def _with_lookups(written: _Written, parameters: Sequence[Any], target: PlanningContext) -> FilterPlan:
-    """The filter is hidden from MongoDB's planner, so what an index can serve is said again beside it."""
+    """The filter is hidden from MongoDB's planner, so the tests that an index can serve are repeated beside it."""
     access = _access(written, target)
     anchor = _anchor(access, parameters, target)
     lookups = anchor.lookups if anchor else []
@@ -261,7 +261,7 @@ def _with_lookups(written: _Written, parameters: Sequence[Any], target: Planning
     conditions = templates.compile_template(shown)(parameters) if shown else []
     if not (shown and anchors.is_union_of_lookups(written.goal)):
         conditions = [*conditions, written.fill(parameters)]
-    # The plan's size was checked with other constants.
+    # The cached plan's size was checked with earlier constants, and these may be larger.
     if 2 * written.goal.size * len(bson.encode({"": parameters})) > limits.MAX_FILTER_BYTES:
         with target.budget():
             templates.check_limits({"$and": conditions})

@@ -20,7 +20,7 @@ from rewriting.unfolding.program import Program
 
 Filter = Mapping[str, Any]
 AtPath = Callable[[Goal], Goal]
-"""Asks a goal of the nodes that an operator applies to."""
+"""Wraps a goal in the path that an operator applies to."""
 
 _KNOWN_ELSEWHERE: Final = re.compile(r"\$(size|geo\w+|within|near(Sphere)?|m(ax|in)Distance|bits\w+|_internal\w+)")
 _NEGATED: Final = {"$ne": "$eq", "$nin": "$in"}
@@ -126,7 +126,7 @@ class _FilterReader:
 
     def _expression(self, expression: Any) -> Goal:
         match expression:
-            # These mean what a filter does, which an index can serve.
+            # These expressions have an equivalent filter, which an index can serve.
             case {"$and": [_, *_] as parts} if len(expression) == 1:
                 return goals.all_of([self.condition("$expr", part, "") for part in parts])
             case {"$eq": [str(path), value]} if len(expression) == 1 and _is_field(path) and _is_constant(value):

@@ -13,7 +13,7 @@ _CONTAINERS: Final = (dict, list)
 
 
 def compile_template(template: Any) -> Fill:
-    """Filling rebuilds only what leads to a parameter, so results share the rest and must not be changed."""
+    """A function that fills in the parameters. Its results share their other parts, and must not be changed."""
     return _compile(template) or constant(template)
 
 

@@ -77,7 +77,7 @@ class _Writer:
         self._elements: dict[tuple[_Site, Goal], Clause] = {}
 
     def at(self, site: _Site, goal: Goal) -> Clause:
-        """The goal at a pinned site, taken to exist."""
+        """The goal at a path that is assumed to exist, and is known to pass through no array."""
         if type(goal) is All:
             return clauses.both([self.at(site, part) for part in goal.parts], ordered=self._ordered)
         if type(goal) is Either:
@@ -141,7 +141,7 @@ class _Writer:
         return clauses.either([merged, *(self._some(site, part) for part in goal.parts if part not in done)])
 
     def _pinned_forms(self, site: _Site, goal: Goal) -> Iterator[Clause]:
-        """One form for each key that may be the last to hold an array, and one for no array at all."""
+        """One clause for each key that may be the last array on the path, and one for a path with no array."""
         node = site.nodes[-1]
         if any(type(atom) is not Stored and isinstance(atom, Nesting | Candidate) for atom in goals.atoms(goal)):
             raise _NeedsExpression
@@ -178,7 +178,7 @@ class _Writer:
         present = site.nodes[-1].kinds
         if present & kinds.OBJECT:
             as_document = goals.assuming(goal, kinds.OBJECT)
-            # The form for keys also reads an array inside the array, as a document that has none of them.
+            # `$elemMatch` on keys also matches an array inside the array, as if it were a document without those keys.
             if goals.assuming(as_document, kinds.ARRAY) not in (goals.FALSE, goals.assuming(goal, kinds.ARRAY)):
                 raise _NeedsExpression
             yield self._element(site, as_document)
@@ -199,7 +199,7 @@ class _Writer:
 
 
 def _implied(goal: Goal, *, first: bool = False) -> Goal:
-    """What dotted paths can say of a goal that needs an expression. It is quicker, and an index can serve it."""
+    """A weaker goal that needs no `$expr`. It is tested first, because it is quicker and an index can serve it."""
     if isinstance(goal, All | Either):
         return (goals.all_of if isinstance(goal, All) else goals.any_of)(_implied(part) for part in goal.parts)
     if isinstance(goal, Joint):

@@ -28,17 +28,17 @@ class OntologyReport:
     non_linear: list[str]
     """Each rule that is not linear, with its place."""
     bounded: bool | None
-    """Of the linear rules, as is all below. None if time ran out."""
+    """Whether the linear rules are bounded, or None if time ran out. The fields below concern only those rules."""
     bound: int | None
     """The least k for which they are k-bounded. None if there is none, or time ran out."""
     derivation: list[str]
     """The lines of the deepest derivation found, if the rules are bounded."""
     depth: int
-    """Of that derivation."""
+    """The depth of that derivation."""
     witness: list[str]
     """The lines of an endless derivation, if they are not."""
     violations: list[str] = field(default_factory=list)
-    """Of the constraints, for whoever has an engine to find them with."""
+    """The violated constraints. A caller that can run queries fills this in."""
 
     def __str__(self) -> str:
         lines = [f"linear rules: {self.rules} ({self.existential_rules} existential)"]

@@ -102,7 +102,7 @@ def _rewritten(query: ConjunctiveQuery, live: LiveOntology, budget: Budget) -> R
 
 
 def _cheapest_program(query: ConjunctiveQuery, live: LiveOntology, budget: Budget) -> tuple[Datalog, Schedule]:
-    """Under the linear rules."""
+    """The program with the least estimated cost that answers the query under the linear rules."""
     generators = ProgramBuilder()
     placer = Placer(query, live.linear, live.given, generators, budget)
     placements = placer.on_values() + placer.on_nulls()

@@ -74,7 +74,7 @@ def too_many(position: Position) -> RuleError:
 
 
 def _require_within_limits(text: str, source: str) -> None:
-    """Before parsing, which takes a thousand times as long."""
+    """Checks the size of a file before parsing it, because parsing an oversized one would take very long."""
     arrows = (found.start() for found in _ARROW.finditer(text, 0, _MAX_CHARACTERS) if found[1])
     if (beyond := next(itertools.islice(arrows, MAX_STATEMENTS, None), None)) is not None:
         raise too_many(Position(source, text.count("\n", 0, beyond) + 1, 1))

@@ -15,7 +15,7 @@ Compiled = TypeVar("Compiled")
 
 _REMEMBERED_NAMES: Final = 10_000
 _MOST_CHECKED: Final = 100_000
-"""Statements compiled and headings compared on loading. Headings that are not reached are checked on first use."""
+"""Limits the work on loading. Headings beyond it are checked when a collection first uses them."""
 
 
 class ByHeading(Generic[Scoped, Compiled]):
@@ -46,7 +46,7 @@ class ByHeading(Generic[Scoped, Compiled]):
         return compiled
 
     def examples(self) -> Iterator[str]:
-        """A collection of each heading, and of each two that overlap, for as long as the work is in bounds."""
+        """A sample collection name for each heading and each overlapping pair of headings, up to a limit on work."""
         most, globs = self._work + _MOST_CHECKED, list(self._globs)
         overlaps = ((first, second) for number, first in enumerate(globs) for second in globs[number + 1 :])
         for pairs in (zip(self.headings, self.headings, strict=True), overlaps):

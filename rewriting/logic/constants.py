@@ -42,7 +42,7 @@ def verdict(goal: Question, node: SummaryNode | None, parameters: Sequence[Any],
         return None
     passes = value_tests.passes(value, test.operator, value_tests.operand_value(test, parameters))
     if collated and isinstance(value, str) and not isinstance(test.operand, Literal):
-        # Equal bytes are equal under every collation; nothing else carries over.
+        # Identical strings are equal under every collation. Any other comparison must be left to MongoDB.
         return True if passes and test.operator in ("$eq", "$in") else None
     return passes
 

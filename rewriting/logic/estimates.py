@@ -15,7 +15,7 @@ INDEXED_SHARE: Final = 0.2
 
 _SAMPLED_TYPES: Final = frozenset({str, int, Int64, float, bool, ObjectId, datetime.datetime})
 _COMMON: Final = 3
-"""A value that a sample holds less often may be there by chance."""
+"""A value must occur this often in a sample for its share to be trusted."""
 _RANGE: Final = ("$gt", "$gte", "$lt", "$lte")
 
 
@@ -25,7 +25,7 @@ class ValueShares:
 
     common: Mapping[object, float]
     other: float
-    """At most, unless the path is `diverse`."""
+    """The share of any value that is not listed. It is an upper bound, unless the path is `diverse`."""
     diverse: bool
     """Whether most of the sample's values were different."""
 
@@ -46,7 +46,7 @@ class ValueShares:
 @dataclass(frozen=True, slots=True)
 class Estimates:
     root: SummaryNode
-    """Of the last known summary."""
+    """The root of the last known summary, which may be stale."""
     shares: Mapping[str, ValueShares] = field(default_factory=dict)
     """For the indexed paths of a sample of the documents."""
 
@@ -82,5 +82,5 @@ class Estimates:
         ends = [node.matching(name, condition[name]) for name in _RANGE if name in condition]
         if not ends or None in ends or node.count is None:
             return None
-        # The ends of a range exclude different members.
+        # Each end of a range excludes different members, so the two exclusions add up.
         return max(0, node.count - sum(node.count - (end or 0) for end in ends))

@@ -256,7 +256,7 @@ class Computed(Nesting):
 
 @dataclass(eq=False)
 class Candidate(Goal):
-    """Stands beside a `Computed`, which implies it. A query's constants turn it into tests that an index can serve."""
+    """A weaker form of the `Computed` beside it. With a query's constants it becomes tests that an index can serve."""
 
     formula: Formula
     goal: Goal
@@ -467,7 +467,7 @@ def answers_in(goal: Goal) -> set[Answer]:
 
 
 def assuming(goal: Goal, mask: int) -> Goal:
-    """What is left of a goal at a node whose kind is one of `mask`."""
+    """The goal simplified for a node whose kind is one of `mask`."""
 
     def settle(atom: Goal) -> Goal:
         if type(atom) is Stored:

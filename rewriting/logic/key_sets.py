@@ -34,7 +34,7 @@ class KeySet:
         return "&".join(sorted(self.like)) or "*"
 
     def where(self, glob: str, matches: bool = True) -> "KeySet | None":
-        """Those that match the glob, or that do not. None if there can plainly be none."""
+        """The subset that matches the glob or, unless `matches`, does not. None if it is plainly empty."""
         if glob == "*" or glob in self.like or glob in self.unlike:
             return self if matches == (glob not in self.unlike) else None
         return replace(self, like=self.like | {glob}) if matches else replace(self, unlike=self.unlike | {glob})
@@ -48,7 +48,7 @@ EVERY_KEY: Final = KeySet()
 
 
 def at_the_top(keys: KeySet) -> KeySet:
-    """Without the fields in which a pipeline keeps what it needs on its way."""
+    """The same keys without our own helper fields, which a wildcard at the top of a document must not match."""
     return replace(keys, unlike=keys.unlike | {"__mongoreason*"})
 
 

@@ -15,7 +15,7 @@ from rewriting.logic.summary import ANYTHING, Summary, SummaryNode
 @dataclass(frozen=True, slots=True)
 class PlanningContext:
     summary: Summary | None = None
-    """Only one that is known to be current."""
+    """Give a summary only if it is known to be current."""
     collated: bool = False
     """Whether strings may compare under a collation. True is always exact."""
     indexes: Sequence[Mapping[str, Any]] = ()
@@ -25,7 +25,7 @@ class PlanningContext:
     seconds: float = limits.DEFAULT_SECONDS
     estimates: Estimates | None = None
     most_fetched: float = math.inf
-    """Indexes are not relied on to find more documents than this."""
+    """A look-up through indexes is not used if it would fetch more documents than this."""
     single: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """The keys that have one scalar at most in each document, with the stored paths at which it may be."""
     repeats: bool = False
@@ -37,7 +37,7 @@ class PlanningContext:
 
     @property
     def version(self) -> Hashable:
-        """Read it before the summary: if that then grows, the result is cached where nobody looks again."""
+        """Read this before the summary. If the summary grows meanwhile, the result is cached under a dead version."""
         return None if self.summary is None else self.summary.version
 
     @contextmanager

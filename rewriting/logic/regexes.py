@@ -1,4 +1,4 @@
-"""The little that can be said of regular expressions without MongoDB's engine."""
+"""What can be known about a regular expression without running MongoDB's engine."""
 
 import functools
 import re

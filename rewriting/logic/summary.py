@@ -57,7 +57,7 @@ class Summary(Protocol):
 
     @property
     def version(self) -> Hashable:
-        """Unlike any other summary's in this process. Changes with every answer but `count` and `matching`."""
+        """Unique among this process's summaries. It changes whenever any answer but `count` and `matching` does."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -53,7 +53,7 @@ def is_regex(value: object) -> bool:
 
 
 def regex_of(pattern: object, options: object = None) -> Regex[str]:
-    """For a regular expression that no server is about to judge."""
+    """Joins `$regex` and `$options`, and rejects a plainly invalid pattern, for when MongoDB will not check it."""
     regex = joined_regex(pattern, options)
     if isinstance(found := in_python(regex.pattern, regex.flags), str) and found.startswith(_WRONG_IN_ANY_DIALECT):
         raise InvalidQuery(f"the regular expression {regex.pattern!r} is invalid: {found}")
@@ -148,7 +148,7 @@ def operand_value(test: Test, parameters: Sequence[Any]) -> Any:
 
 
 def passes(value: Any, name: str, operand: Any) -> bool:
-    """Regular expressions run on Python's engine here, so plans leave them to the server."""
+    """Whether a value passes a test. Regexes run on Python's engine here, so query plans leave those to MongoDB."""
     if isinstance(value, Mapping | list):
         return False
     if name == "$in":

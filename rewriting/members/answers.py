@@ -37,14 +37,14 @@ from rewriting.unfolding.program import Program
 
 Write = Callable[["AnswerWriter"], Expression]
 
-# Past this size an unpruned expression costs more per document than pruning risks.
+# An expression up to this size is written without the summary, so that it holds for later documents too.
 _UNPRUNED_KEYS = 2_000
 # No index serves an expression, so going through a node's keys is quicker than asking for many.
 _LISTED_KEYS = 4
 
 
 class Reasoner(Protocol):
-    """What is needed here of a `Rewriter`."""
+    """The part of `Rewriter` that this package uses, declared here to avoid an import cycle."""
 
     program: Program
     expressions: Cache[Hashable, Any]
@@ -61,7 +61,7 @@ class AnswerWriter(ExpressionWriter):
         self._product = Product(Automaton(program, budget, height), self._decide, _LISTED_KEYS)
 
     def _decide(self, question: constants.Question, node: SummaryNode | None) -> Goal:
-        # Values change without the summary's version changing, so they do not prune here.
+        # Expressions are cached by the summary's version, which new values do not change. So do not prune by value.
         return constants.settled(question, constants.verdict(question, None, (), False), self.target.collated)
 
     def unfold(self, place: Place, goal: Goal, node: SummaryNode) -> Goal:
@@ -85,7 +85,7 @@ class AnswerWriter(ExpressionWriter):
         return concatenation(parts)
 
     def occurrences(self, goal: Goal, node: str, answer: Answer, key: str) -> Expression:
-        """The same as `{from, own, member}`: the positions behind each, and whether `key` itself stores it."""
+        """Each member as `{from, own, member}`, with its stored positions and whether `key` itself stores it."""
         if goal is goals.FALSE:
             return []
         rows = _Rows(PositionWriter(self), goal)
@@ -178,7 +178,7 @@ def document(fields: dict[str, Expression]) -> Expression:
 
 
 def written(rewriter: Reasoner, target: PlanningContext, purpose: Hashable, write: Write) -> Expression:
-    """What `write` gives, which must depend on `purpose` alone. It is cached, and so must not be changed."""
+    """Calls `write`, and caches its result under `purpose`. The result is shared, so it must not be changed."""
     key = (purpose, target.version, target.collated, target.bare, target.repeats)
     expression = rewriter.expressions.get(key)
     if expression is None:
@@ -217,7 +217,7 @@ def binding_sites(goal: Goal, node: SummaryNode) -> Iterator[tuple[Bind | Invent
 def binding_only(
     goal: Goal, node: SummaryNode, answer: Answer, wanted: Callable[[Bind | Invented, SummaryNode], bool]
 ) -> Goal:
-    """The goal with some of its landings."""
+    """The goal, binding `answer` only at the `wanted` sites."""
 
     def keep(atom: Goal) -> Goal:
         if isinstance(atom, Nesting) and atom.binds and (reached := _reached(atom, node)) is not None:

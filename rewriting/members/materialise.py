@@ -69,7 +69,7 @@ class _Node:
     """The paths below the node whose readers need repeats."""
     keeps_form: bool = False
     heads: frozenset[Hashable] = frozenset()
-    """Those that may have built this node and its ancestors, back to the nearest stored one."""
+    """The rule heads that may have built this node or its ancestors, back to the nearest stored one."""
     certain_heads: frozenset[Hashable] = frozenset()
 
     def toward(self, key: str) -> _Node:
@@ -93,7 +93,7 @@ class _Materialiser:
         if deep and node.summary.height is None and self._writer.program.places.reach_any_depth:
             raise NeedsSummary("rules may apply at every depth of a whole document")
         others = replace(node, keeps_form=True)
-        # Members like the node's own children are extended together with those, which keeps the expression linear.
+        # Keys whose members are of one origin are extended in one loop with the stored keys, to keep the size linear.
         alike: dict[str, Expression] = {}
         reached: list[SummaryNode] = []
         fixed = frozenset({"_id"} if node.variable == ROOT else ())
@@ -116,7 +116,7 @@ class _Materialiser:
     def _with_children(
         self, node: _Node, alike: list[Expression], reached: Sequence[SummaryNode], done: frozenset[str]
     ) -> list[Expression]:
-        """`alike` and the node's own keys but those `done`, with all that is inferred inside their members."""
+        """Writes inferred keys inside the members of `alike` and of the node's stored keys, except those `done`."""
         writer, keys = self._writer, KeySet(without=done)
         keys = at_the_top(keys) if node.variable == ROOT else keys
         child = any_child(node.summary, keys)
@@ -318,7 +318,7 @@ class _Materialiser:
         if additions is None:
             return None
         if not self._writer.program.has_mandatory_paths:
-            # Every level of nesting here is one for each level of the document, and MongoDB allows only so many.
+            # This is repeated for each level of the document, so keep it shallow: MongoDB limits nesting.
             whole = additions if "$arrayToObject" in additions else {"$mergeObjects": [member, additions]}
             return {"$map": {"input": members, "as": name, "in": choose(has_type(member, "object"), whole, member)}}
         # A mandatory path turns an unknown member into a document.
@@ -346,7 +346,7 @@ def _bound(variables: dict[str, Expression], body: Expression) -> Expression:
 
 
 def _document(fields: dict[str, Expression]) -> Expression:
-    """Without the keys whose values are missing."""
+    """An expression for a document with these fields. A field whose value is missing is left out."""
     plain = {key: value for key, value in fields.items() if is_plain_key(key)}
     others = [
         {"$setField": {"field": {"$literal": key}, "input": _NO_KEYS, "value": value}}

@@ -47,7 +47,7 @@ def under(prefix: Path, member_arrays: MemberArrays) -> dict[Path, int]:
 
 
 def at(member_arrays: MemberArrays, keys: Path) -> dict[Path, int]:
-    """What a path leads to. Each key on its way may hold an array, which nests the members once more."""
+    """The arrays of members under a path. Each key on the way may hold an array, which nests them once more."""
     found, passed = dict(member_arrays), 0
     for number, key in enumerate(keys):
         outer = found.pop((), 0)
@@ -60,7 +60,7 @@ def at(member_arrays: MemberArrays, keys: Path) -> dict[Path, int]:
 
 
 def nested(member_arrays: MemberArrays, more: int) -> dict[Path, int]:
-    """The same value inside `more` arrays, or out of as many if that is negative."""
+    """The arrays of members after the value is wrapped in `more` arrays, or unwrapped if that is negative."""
     found = dict(member_arrays)
     if (depth := found.pop((), 0)) and depth + more > 0:
         found[()] = min(depth + more, _DEEPEST)
@@ -68,7 +68,7 @@ def nested(member_arrays: MemberArrays, more: int) -> dict[Path, int]:
 
 
 def member_arrays_of(paths: Iterable[Path], inferable: Iterable[str]) -> dict[Path, int]:
-    """Of a document in which the inferable keys on these paths have been written."""
+    """The arrays of members in a document once the inferable keys on these paths have been written."""
     keys = {*inferable, ANY_KEY}
     named = ([ANY_KEY if key == EVERYTHING else key for key in path] for path in paths)
     return {tuple(path[: end + 1]): 1 for path in named for end, key in enumerate(path) if key in keys}
@@ -82,12 +82,12 @@ def listed(value: str, depth: int) -> Expression:
 
 
 def failure(message: str, varying: Expression) -> Expression:
-    """Fails when it is evaluated. It ends in a number that is not constant, or MongoDB would evaluate it at once."""
+    """An expression that fails with a message. `varying` keeps MongoDB from evaluating it while optimising."""
     return {"$toInt": {"$concat": [{"$literal": f"mongoreason: {message}: "}, {"$toString": varying}]}}
 
 
 def _with(value: Expression, use: Callable[[str], Expression], name: str = "held") -> Expression:
-    """Only `value` is the client's, and so no name of theirs is hidden."""
+    """Binds `value` to a variable. The client's expression is outside its scope, so no name of theirs is hidden."""
     return {"$let": {"vars": {name: value}, "in": use(f"$${name}")}}
 
 
@@ -112,7 +112,7 @@ def some_is_true(operand: Operand) -> Expression:
 
 
 def _for_some_member(value: str, depth: int, test: Callable[[str], Expression], *, or_whole: bool) -> Expression:
-    """A key without members compares as what it is, which is mostly missing."""
+    """Whether some member passes. A value that is no array, such as a missing one, is tested as it is."""
     if not depth:
         return test(value)
     name = value.removeprefix("$$") + "Member"
@@ -131,9 +131,9 @@ class Operands:
     document: MemberArrays
     variables: Mapping[str, MemberArrays] = field(default_factory=dict)
     root: str | None = None
-    """A variable to read in the place of the document."""
+    """If set, field paths read this variable instead of the current document."""
     whole: Expression = None
-    """What to give for a bare `$$ROOT`."""
+    """The expression that replaces a bare `$$ROOT`, to hide helper fields and restore stored keys."""
     variants: Mapping[tuple[str, str], str] = field(default_factory=dict)
     """By use and top-level key: where to read the key with the repeats for that use, if not in its place."""
     uses: Uses = frozenset()
@@ -181,7 +181,7 @@ class Operands:
         return Operand({"$mergeObjects": [whole, varied]} if varied else whole, member_arrays)
 
     def each(self, name: str, argument: Any, use: Callable[[str | int, Operand], Expression]) -> Operand:
-        """The operator with each argument, known by its name or its position, changed. It may give any of them."""
+        """Applies `use` to each argument, with its name or position. The result may hold any argument's members."""
         if isinstance(argument, Mapping) and not next(iter(argument), "$").startswith("$"):
             named = {key: self.of(value) for key, value in argument.items()}
             changed: Any = {key: use(key, each) for key, each in named.items()}

@@ -26,7 +26,7 @@ class Group:
 
 
 def groups_of(goal: Goal, node: SummaryNode, answer: Answer, own: Place, key: str, budget: Budget) -> list[Group]:
-    """The first group has the stored members at the key's `own` place, and the values. It may have no member."""
+    """Groups a key's members. The first group, which may be empty, has the values and the subdocuments at `own`."""
     heads = _Heads(goal, node, key, budget)
     found: dict[Hashable, tuple[Place, list[SummaryNode]]] = {(own, frozenset({None})): (own, [])}
     labels: dict[tuple[Bind | Invented, SummaryNode], Hashable] = {}

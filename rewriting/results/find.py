@@ -20,7 +20,7 @@ from rewriting.rewriter import Query, Rewriter
 Stage = dict[str, Any]
 
 SCRATCH: Final = "__mongoreason"
-"""Holds what a pipeline needs on its way, and is removed before the end."""
+"""The prefix of the helper fields that a pipeline adds, and removes before its end."""
 _SOURCES_BYTES: Final = 500
 _SHOWN: Final = f"{SCRATCH}_shown"
 
@@ -80,7 +80,7 @@ def find_pipeline(
     *,
     show: bool = False,
 ) -> FindPipeline | None:
-    """The same under rules, or None if the find can stay a find. With `show`, documents get all inferred keys."""
+    """`find_as_stages` under rules, or None if no stage is needed. With `show`, documents get all inferred keys."""
     rewriter = query.rewriter
     _require_supported(query, projection or {})
     inferring, projection = before_projection(rewriter, projection or {}, target, show=show)
@@ -131,7 +131,7 @@ def sort_stages(
     computed: dict[str, Any] = {}
     for key, direction in sort.items():
         sign = sort_direction(direction)
-        # MongoDB finds fault with any other direction.
+        # An invalid direction is passed on, for MongoDB to reject.
         if not _is_inferable(rewriter, key) or sign is None:
             order[key] = direction
             continue
@@ -167,7 +167,7 @@ def sort_value(rewriter: Rewriter, key: str, ascending: bool, target: PlanningCo
 
 
 def _sort_key(rewriter: Rewriter, key: str, ascending: bool, target: PlanningContext) -> Expression:
-    """An array sorts by its least or greatest member. Computed here, two such keys are not "parallel arrays"."""
+    """The least or greatest member. Sorting by two arrays instead would fail with "parallel arrays"."""
     if paths := target.single.get(key):
         return {"$ifNull": [*(f"${path}" for path in paths), None]}
 

@@ -34,7 +34,10 @@ _MOST_INDEXED_PATHS: Final = 8
 def without_summary(
     namespace: str, target: PlanningContext, write: Callable[[PlanningContext], tuple[list[Stage], Outcome]]
 ) -> tuple[list[Stage], Outcome]:
-    """What `write` gives. Recursive rules are followed to a fixed depth, and a deeper document fails the read."""
+    """Calls `write` with no summary.
+
+    Recursive rules are followed to a fixed depth, and a deeper document is an error.
+    """
     no_summary = PlanningContext(
         collated=target.collated, bare=target.bare, seconds=target.seconds, repeats=target.repeats
     )
@@ -67,7 +70,7 @@ def _no_deeper_than(height: int, namespace: str) -> Stage:
         f"recursive rules are followed {height} keys deep in {namespace}, which another stage reads. Start them with "
         "`within $$ROOT:`. The number of deeper subdocuments in one of its documents is"
     )
-    # Not a `$match`, which MongoDB might run after the next.
+    # `$replaceWith` and not `$match`, because MongoDB could move a `$match` behind the next stage.
     return {
         "$replaceWith": {"$let": {"vars": {"count": count}, "in": choose("$$count", failure(message, "$$count"), ROOT)}}
     }

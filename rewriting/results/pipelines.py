@@ -67,7 +67,7 @@ def pipeline_stages(
 
 @dataclass(frozen=True, slots=True)
 class _Pipeline:
-    """`needed` is always what is read after the stages at hand, and `variables` are those of enclosing `$lookup`s."""
+    """Rewrites the stages on one collection. `needed` is what later stages read; `variables` come from `$lookup`s."""
 
     rules: Rules
     namespace: str
@@ -75,7 +75,7 @@ class _Pipeline:
     show: bool
     typed: bool
     is_united: bool = False
-    """Whether the documents go on into another pipeline, which puts their keys back."""
+    """Whether this is the pipeline of a `$unionWith`, whose outer pipeline restores the stored keys."""
 
     @property
     def _inferable(self) -> frozenset[str]:
@@ -147,7 +147,7 @@ class _Pipeline:
         return done + changed, flow
 
     def _on_stored(self, name: str, argument: Any, variables: Mapping[str, MemberArrays]) -> list[Stage] | None:
-        """A stage that leaves documents as they are stored."""
+        """Rewrites a stage that leaves documents as they are stored. None for any other stage."""
         rewriter = self.rules.for_collection(self.namespace)
         if name == "$match" and isinstance(argument, Mapping):
             filter = with_operands(argument, Operands({}, variables))
@@ -158,7 +158,7 @@ class _Pipeline:
         return [{name: argument}] if name in SELECTING else None
 
     def _needs(self, stages: Sequence[tuple[str, Any]], needed: Set[Path]) -> list[set[Path]]:
-        """What is read from before each stage on, and then `needed`."""
+        """For each stage, the paths that it and the later ones read. The last item is `needed`."""
         reader, needs = self._reader(), [set(needed)]
         for name, argument in reversed(stages):
             needs.append(reader.stage(name, argument, needs[-1]))
@@ -180,7 +180,7 @@ class _Pipeline:
         return [flow.stash.keeping(written.extra), written.stage] if flow.stash.is_present else [written.stage], flow
 
     def _restores(self, stages: Sequence[tuple[str, Any]], needed: Set[Path], flow: Flow) -> bool:
-        """Whether the stash makes any difference but that it has to be removed."""
+        """Whether any stage would restore a stored key. If none would, the stored keys need not be stashed."""
 
         def outcome(keys: frozenset[str]) -> list[Stage]:
             changed, after = self._stages(stages, needed, replace(flow, stash=replace(flow.stash, keys=keys)), {})
@@ -199,7 +199,7 @@ class _Pipeline:
             flow.require_one_use(before)
             reader = self._reader()
             reader.stage(name, argument, after)
-            # What the stage may copy is put back first, unless it is still needed.
+            # Restore the stored keys that this stage may copy, except those that later stages still read as inferred.
             untouched = flow.stash.keys - {path[0] for path in reader.stage(name, argument, set()) if path}
             restoring, stash = flow.stash.restoring({*untouched, *self._select(before)})
             settling, stash = stash.settling(written_in_place(name, argument, after, stash))
@@ -245,7 +245,7 @@ class _Pipeline:
                 return self._lookup(name, options, needed, flow, operands)
             case "$facet":
                 return self._facet(options, needed, flow, operands)
-        # What else there is may look at every key, and so must not see the stash.
+        # Any other stage may look at every key, so remove the helper field before it.
         return [*flow.stash.removing(self._select(self._needs([(name, argument)], needed)[0])), *same], Flow(
             flow.member_arrays
         )
@@ -263,7 +263,10 @@ class _Pipeline:
         return [{"$facet": changed}], Flow(together(member_arrays))
 
     def _other(self, source: Any) -> _Pipeline:
-        """A pipeline with no collection has documents of its own making, to which no rule applies."""
+        """The rewriter for another collection.
+
+        A pipeline with none makes its own documents, to which no rule applies.
+        """
         if source is None:
             return replace(self, rules=Rules(()), show=False)
         database = self.namespace.partition(".")[0]

@@ -19,7 +19,7 @@ _TESTED_IN_ORDER: Final = (
     *("$elemMatch", "$size", "$eq", "$lte", "$lt", "$gt", "$gte", "$regex", "$mod", "$exists", "$in"),
     *("$bitsAllSet", "$bitsAllClear", "$bitsAnySet", "$bitsAnyClear", "$type", "$geoWithin", "$geoIntersects"),
 )
-"""MongoDB sorts a filter's tests like this, and keeps the position that the last of them found."""
+"""MongoDB evaluates a filter's tests in this order, and `$` is the position that the last of them matched."""
 
 _Test = tuple[int, str, Mapping[str, Any]]
 

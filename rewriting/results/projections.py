@@ -34,7 +34,7 @@ def _argument(value: object, operator: str) -> Any:
 
 
 def _slice_bounds(value: object) -> list[int] | None:
-    """None unless it is find's `$slice`. Whatever else has that name is the aggregation expression."""
+    """The bounds of a find's `$slice` projection. None for anything else, such as the aggregation operator."""
     argument = _argument(value, "$slice")
     if (count := truncated(argument)) is not None:
         return [count]
@@ -93,7 +93,7 @@ def needs_checking(projection: Mapping[str, Any]) -> bool:
 
 
 class Notes:
-    """The metadata that a find asks for. MongoDB drops some at the first stage, and all at a `$unionWith`."""
+    """Copies the `$meta` values that a find needs into a helper field, since later stages would lose them."""
 
     def __init__(self) -> None:
         self.kinds: dict[str, None] = {}

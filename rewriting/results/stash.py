@@ -26,7 +26,7 @@ def variant_path(use: str, path: str) -> str:
 
 @dataclass(frozen=True, slots=True)
 class Stash:
-    """A document from a `$unionWith` may lack some of it, or all."""
+    """What the helper field holds. A document from a `$unionWith` may lack part or all of it."""
 
     keys: frozenset[str] = frozenset()
     """The keys that can be put back, or `EVERYTHING`."""
@@ -69,7 +69,9 @@ class Stash:
 
     @property
     def forgetting(self) -> list[Stage]:
-        """Goes before documents are mixed with others, in which the changed keys may still be put back."""
+        """Drops the stashed values of changed keys before a `$unionWith`, whose other side may still restore those
+        keys.
+        """
         paths = [f"{_FIELD}.keys.{key}" for key in sorted(self.changed) if is_plain_key(key)]
         return [{"$unset": paths}] if paths and self.is_present else []
 
@@ -97,7 +99,7 @@ class Stash:
         return [*self.restoring(needed)[0], {"$unset": _FIELD}] if self.is_present else []
 
     def document(self, needed: Collection[str]) -> Expression | None:
-        """What to give for a bare `$$ROOT`."""
+        """The expression that replaces a bare `$$ROOT`, to hide helper fields and restore stored keys."""
         if not self.is_present:
             return None
         document = self._whole(needed) or ROOT

@@ -133,7 +133,7 @@ class Automaton:
             for production in place.productions(key) if isinstance(key, str) else ():
                 found += self._bodies(production, place.child(production.key, stored=False), goal.goal)
             choices += [goals.all_of([choice, *map(Used, inclusions)]) for choice in found] if self._trace else found
-        # Not `any_of`, whose merged goals would be new states, and whose number would then have no bound.
+        # `any_of` would merge the alternatives into new goals, and so could make endlessly many states.
         return Either(tuple(dict.fromkeys(choices)))
 
     def _bodies(self, production: Production, place: Place, goal: Goal) -> Iterator[Goal]:

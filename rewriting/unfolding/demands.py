@@ -26,7 +26,7 @@ def specialised(body: Tree, demands: Iterable[Demand]) -> Goal:
     asked: dict[Variable | Call | None, list[Goal]] = {}
     for term, demand in demands:
         asked.setdefault(term, []).append(demand)
-    # Arguments get names that no answer in the demands has, so that a joint inside another hides none of those.
+    # Give the arguments fresh names, so that a nested `Joint` does not hide the answers of an outer one.
     taken = {answer[0] for parts in asked.values() for part in parts for answer in goals.answers_in(part)}
     scope = next(name for name in map("#{}".format, itertools.count()) if name not in taken)
     checks: list[Goal] = []
@@ -61,7 +61,7 @@ def _of_result(succeeds_with: Callable[[Goal], Goal], formula: CallFormula, goal
 
 
 def at_constant(constant: Literal, place: Place, goal: Goal) -> Goal:
-    """What is left of a goal at a node that is this constant."""
+    """The goal simplified for a node that is this constant."""
 
     def lift(atom: Goal) -> Goal:
         if isinstance(atom, Test):

@@ -176,7 +176,7 @@ def _to_string(call: Call, operator: str, operand: Any) -> Goal:
 
 
 def _in_any_case(text: str) -> Goal:
-    """One pattern for each way to write the first letters, since an index is narrowed by a plain prefix only."""
+    """Matches the text in any case. Only a case-sensitive prefix narrows an index, so each spelling gets a pattern."""
     cased = [position for position, character in enumerate(text) if character.isascii() and character.isalpha()]
     end = next(iter(cased[_CASED_LETTERS:]), len(text))
     ways = ({each.lower(), each.upper()} if each.isascii() else {each} for each in text[:end])

@@ -170,7 +170,7 @@ class Product:
         def transition(atom: Goal) -> Goal:
             return self._automaton.transition(below, atom) if isinstance(atom, Edge) else atom
 
-        # What is below a node that is below this one is below this one.
+        # `Below` is transitive, so the goal's own recursive alternative adds nothing.
         choices = [choice for choice in goals.disjuncts(goals.substitute(goal.goal, transition)) if choice is not goal]
         inner = self._unfold(below, goals.any_of(choices), Anything(node.height and node.height - 1), positive)
         if goals.assuming(inner, kinds.EMPTY) is not goals.assuming(inner, kinds.NULL):
@@ -178,7 +178,7 @@ class Product:
         return goals.FALSE if inner is goals.FALSE else Below(inner)
 
     def _wild(self, place: Place, goal: Wild, node: SummaryNode, positive: bool) -> Goal:
-        # Under a negation the keys stay open, since a document written later may have another.
+        # Under a negation, do not list the summary's keys: a document written later may have another.
         listed = node.keys() if positive else None
         named = [key for key in listed or () if key in goal.keys]
         sets: list[tuple[KeySet, Place]] = []

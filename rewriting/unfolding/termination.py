@@ -84,7 +84,7 @@ def _body_keys(production: Production) -> set[str]:
 
 
 def _head_keys(production: Production) -> set[str]:
-    """An edge from the root is seen only by the first keys of a body."""
+    """The keys that a production adds. One added at the root can match only the first key of a body."""
     at_root = production.rule.context == Context((), from_root=True)
     return {_AT_ROOT * at_root + production.key} | keys_of(production.pattern)
 
@@ -199,7 +199,10 @@ class _Analysis:
         )
 
     def _functions_on_cycles(self) -> list[Problem]:
-        """Each graph has every real cycle, and some others. Mandatory paths let a body use a bare invented node."""
+        """Rules with functions on a cycle.
+
+        Each dependency graph has false cycles too, so a rule must be on one in all.
+        """
         suspects = [p for p in self._productions if p in self._recursive and calls(p.rule.head)]
         finer = [(_body_keys, _keys_from_root)] + [(_ends_read, _ends_written)] * (not self._mandatory)
         for reads, writes in finer if suspects else ():

@@ -1,1 +1,1 @@
-"""What every part of the summaries stands on: options, decoding, threads, and what a reader is told."""
+"""What the rest of the summaries build on: options, decoding, threads and the snapshot that readers get."""

@@ -1,4 +1,4 @@
-"""Decoding for summaries, which must get through whatever MongoDB is willing to store."""
+"""Lenient decoding: a summary must cover whatever MongoDB stores, invalid UTF-8 included."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -65,7 +65,7 @@ def columns_of(documents: Sequence[Decoded]) -> Mapping[str, Sequence[Any]]:
     """The values of each key, in no particular order."""
     if len(set(map(len, documents))) == 1 and (whole := _transposed(documents)):
         return whole
-    # Documents with as many keys mostly have the same keys.
+    # Documents with the same number of keys mostly have the same keys, so transpose each such group at once.
     by_size: defaultdict[int, list[Decoded]] = defaultdict(list)
     for document in documents:
         by_size[len(document)].append(document)

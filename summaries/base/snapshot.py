@@ -1,4 +1,4 @@
-"""What the catalog tells a reader about one name."""
+"""The snapshot of a collection's summaries and partitions, which the catalog gives to a reader."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
@@ -41,7 +41,7 @@ class SummarySnapshot:
     They cover the documents exactly as a snapshot read at `cluster_time` sees them. Versions of a document that
     came and went before that moment, and writes after it, may be missing. The summaries go on growing, so they stay
     true of that moment. Under `--sole-writer` there is no such clock: they cover every write that had begun when the
-    coverage was asked for.
+    snapshot was asked for.
     """
 
     summary: Summary
@@ -59,8 +59,8 @@ class SummarySnapshot:
     documents: int
     """An estimate."""
     unchanged_since: Timestamp | None = None
-    """The summaries are as true of every moment from this one to `cluster_time`."""
+    """The summaries also hold at every moment from this one to `cluster_time`."""
     gossip: Document = field(default_factory=dict)
-    """Fields for a read at `cluster_time`, without which a server that has not heard of that time refuses it."""
+    """Send these fields with a read at `cluster_time`, or a server whose clock is behind will refuse the read."""
     revision: Hashable = field(default_factory=object)
-    """Equal in two coverages of a name only if no write of any kind touched it between them."""
+    """Two snapshots of a collection have the same revision only if no write touched it between them."""

@@ -50,7 +50,7 @@ class ShardedCluster(Deployment):
         self._everywhere = CoalescedRequest(self._latest_anywhere)
 
     async def origin(self) -> Document:
-        if not self.clock:  # An account that may not do this is better refused before a scan than after it.
+        if not self.clock:  # Check the account's privilege now, so that it is not refused after a long scan.
             await self.log_a_no_op()
         return {"shards": await self.shards(), "processes": self.processes()}
 
@@ -70,7 +70,7 @@ class ShardedCluster(Deployment):
         return (await self.prepared())[1]
 
     async def shards(self) -> list[list[Any]]:
-        """Each shard's name, with a time that MongoDB changes on one of the others when a shard is removed."""
+        """Each shard's name and `topologyTime`. Removing a shard changes that time on one of the others."""
         find = {"find": "shards", "readConcern": {"level": "majority"}, "batchSize": _ALL, "singleBatch": True}
         reply = await self._privileged("config", find)
         return [[shard["_id"], shard.get("topologyTime")] for shard in reply["cursor"]["firstBatch"]]
@@ -81,7 +81,7 @@ class ShardedCluster(Deployment):
         return {repr(each["key"]) for each in reply["cursor"]["firstBatch"]}, position_of(reply["operationTime"])
 
     async def log_a_no_op(self) -> int:
-        """On every shard, with a flush of its journal. Returns the latest of their positions."""
+        """Logs a no-op on every shard and flushes the journals. Returns the latest of those entries' positions."""
         note = {"appendOplogNote": 1, "data": {"mongoreason": "summaries"}, "writeConcern": {"w": 1, "j": True}}
         return position_of((await self._privileged("admin", note))["operationTime"])
 
@@ -103,7 +103,7 @@ def _no_shard_removed(before: list[list[Any]] | None, now: list[list[Any]]) -> b
 
 class _PendingSnapshot(NamedTuple):
     snapshot: int
-    """This is complete, once every stream has passed `logged`."""
+    """The summaries are complete up to this time once every shard's stream has passed `logged`."""
     logged: int
 
 
@@ -129,7 +129,7 @@ class _ClusterReader:
         target = 0 if pending is None else max(pending.logged, min(needed, pending.snapshot))
         if pending and waited_for:
             streams = [stream for stream in streams if stream.complete < target]
-            # If the latest write is the last no-op, the streams may well pass it without another.
+            # If the latest write is our own last no-op, try one poll first: the streams will probably pass it.
             if streams and not self._no_op_logged and not (is_new and target <= self._last_no_op):
                 self._no_op_logged, self._last_no_op = True, await self._cluster.log_a_no_op()
         polls = await _together(stream.poll(max_wait) for stream in streams)
@@ -143,12 +143,12 @@ class _ClusterReader:
         return min(stream.complete for stream in self._streams.values())
 
     async def _choose_snapshot(self) -> None:
-        """Steps 1 and 2. While one of those transactions is undecided, there is no goal yet."""
+        """Steps 1 and 2 above. No snapshot is pending until the transactions that were prepared have ended."""
         begins = not self._undecided
         if begins:
             self._snapshot = self._cluster.clock
             await self._open_new_shards()
-        # Twice, since MongoDB lists running and idle transactions in two passes, between which one may start to commit.
+        # List twice: MongoDB lists running and idle transactions separately, and can miss one that starts to commit.
         once, _ = await self._cluster.prepared()
         twice, logged = await self._cluster.prepared()
         self._undecided = once | twice if begins else self._undecided & (once | twice)

@@ -1,4 +1,4 @@
-"""What following writes asks of a deployment, be it a replica set or a sharded cluster."""
+"""The interface for following writes, which replica sets and sharded clusters both implement."""
 
 import asyncio
 from abc import ABC, abstractmethod
@@ -25,7 +25,7 @@ def following_options(client_options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class OneServer:
-    """A server selector that keeps to one mongos, or one secondary, while it may: a cursor lives in a single server."""
+    """A server selector that stays with one mongos or secondary, because a cursor lives in a single server."""
 
     def __init__(self) -> None:
         self._address: tuple[str, int | None] | None = None
@@ -40,7 +40,7 @@ class OneServer:
 
 
 class CoalescedRequest:
-    """Callers share a round trip, but only one that began after they called."""
+    """Lets concurrent callers share a round trip. A caller never gets an answer that was requested before its call."""
 
     def __init__(self, ask: Callable[[], Awaitable[int]]) -> None:
         self._ask = ask
@@ -61,7 +61,7 @@ class Deployment(ABC):
     def __init__(self, client: AsyncMongoClient[Any]) -> None:
         self.gossip: Document = {}
         self.clock = 0
-        """The latest cluster time that a reply has told of."""
+        """The latest cluster time seen in any reply."""
         self._client = client
 
     async def run(self, database: str, command: dict[str, Any]) -> Document:
@@ -78,7 +78,7 @@ class Deployment(ABC):
         return topology.topology_type_name == "Single" and topology.has_known_servers
 
     def processes(self) -> list[Any]:
-        """The server processes now in view. One that lives on shows that nobody restored a backup meanwhile."""
+        """The ids of the known server processes. If one is still running later, no backup was restored meanwhile."""
         versions = (server.topology_version for server in self._client.topology_description.known_servers)
         return [version["processId"] for version in versions if version]
 
@@ -95,11 +95,11 @@ class Deployment(ABC):
 
     @abstractmethod
     def latest_write(self, name: Name) -> Callable[[], Awaitable[int]]:
-        """A question whose answer is at or after every write to the name that was acknowledged before it was asked."""
+        """A request that returns a position at or after every write to the name acknowledged before the request."""
 
     async def untouched(self, name: Name, after: int, until: int) -> bool:
         return False
 
     @abstractmethod
     def reader(self, scope: Scope, event_filter: EventFilter, bookmark: Bookmark, name: Name) -> WriteReader:
-        """Reads on from `bookmark.complete`. `name` is any that the account may read."""
+        """A reader that resumes at `bookmark.complete`. `name` is any collection that the account may read."""

@@ -47,17 +47,17 @@ class Change(NamedTuple):
 
 class Batch(NamedTuple):
     changes: Sequence[Change]
-    """They may go past `complete`."""
+    """Some of the changes may lie after the position `complete`."""
     complete: int
     """Every change that a snapshot at this position sees has now been given."""
     reached: int
     """The position of the latest write seen."""
     full: bool = False
-    """More can be had at once."""
+    """Whether the batch was cut at its size limit, so that the next poll need not wait."""
 
 
 class Bookmark(NamedTuple):
-    """How far summaries go, and in whose history."""
+    """The position up to which summaries are complete, and the deployment history that it refers to."""
 
     origin: Document
     complete: int
@@ -73,7 +73,7 @@ class NoProof(Exception):
 
 
 class HistoryLost(Exception):
-    """Some changes can no longer be had."""
+    """Some changes can no longer be read, so the collection must be scanned again."""
 
 
 class ChangeFeed(ABC):
@@ -134,11 +134,11 @@ class ChangeFeed(ABC):
         """
 
     async def untouched(self, after: int, until: int) -> bool:
-        """A proof, quicker than waiting for the changes, that there are none between two positions."""
+        """Whether the oplog proves that no change lies between two positions. This is quicker than the stream."""
         return False
 
     def demand(self, position: int) -> None:
-        """Asks for the changes up to a position as soon as they can be had. The feed is stirred when they can."""
+        """Asks for the changes up to a position without delay. `wakeup` is set once they are queued."""
         self.wakeup.set()
 
     @abstractmethod
@@ -163,7 +163,7 @@ class ChangeFeed(ABC):
 
     @property
     def gossip(self) -> Document:
-        """The fields by which a command tells a server of every position given so far."""
+        """The `$clusterTime` field, which advances a server's clock past every position given so far."""
         return {}
 
     @property
@@ -173,7 +173,7 @@ class ChangeFeed(ABC):
 
     @property
     def progressed_at(self) -> float:
-        """When it last got any further, or had nothing to get."""
+        """When the feed last advanced or had nothing to wait for, by `time.monotonic`."""
         return time.monotonic()
 
     @property

@@ -66,7 +66,7 @@ class Hubs:
 
 
 class Hub:
-    """It ends with its last name, or with an error that trying again would not cure."""
+    """Polls one change stream. It stops when its last feed leaves, or on an error that is not transient."""
 
     def __init__(self, deployment: Deployment, scope: Scope) -> None:
         self.deployment = deployment
@@ -75,7 +75,7 @@ class Hub:
         self.failure: Exception | None = None
         self.has_ended = False
         self.outage: Exception | None = None
-        """What keeps it from polling at present."""
+        """The transient error that currently prevents polling, if any."""
         self.caught_up_at = self.progressed_at = time.monotonic()
         self._start = 0
         self._feeds: set[StreamFeed] = set()
@@ -149,7 +149,7 @@ class Hub:
             joining = list(self._joining)
             reader = await self._admit(joining) if joining or self._reader is None else self._reader
             needed = max(self._waiting.values(), default=0)
-            # A poll returns at once for a change, but not when other writes have moved the position on.
+            # A poll returns early for our own changes only, not when other writes advance the position, so start short.
             waited = 0.0 if behind_since is None else (time.monotonic() - behind_since) / 20
             polled = await reader.poll(min(waited, _LONGEST_POLL_SECONDS), needed)
             self.outage = None
@@ -168,7 +168,7 @@ class Hub:
                 await wait_for(self._wakeup, _BUSY_SECONDS if polled.changes else _IDLE_SECONDS)
 
     async def _admit(self, joining: list[StreamFeed]) -> WriteReader:
-        """Starts to queue the changes of new names, with another reader if this one does not hear of them."""
+        """Starts queueing changes for new feeds. The reader is replaced if its filter does not cover their names."""
         names = [feed.name for feed in (*self._feeds, *joining)]
         event_filter = EventFilter.for_names(names)
         if self._reader is None or event_filter != self._event_filter:

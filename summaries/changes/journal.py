@@ -37,7 +37,7 @@ class Journal:
         self._unsettled: set[WriteScope] = set()
 
     def handover(self) -> Document | None:
-        """What lets the next run go on from here; None while a write may be unfinished."""
+        """The state from which the next run can continue. None while a write may be unfinished."""
         return None if self._running or self._unsettled else {"run": self.run, "position": self.position}
 
     @contextlib.contextmanager
@@ -78,7 +78,7 @@ class Journal:
             raise NoProof("a write got no reply and may still be running; refresh the collection once it is over")
 
     def settle(self, name: Name) -> None:
-        """Takes the operator's word that the unanswered writes to a name are over."""
+        """Treats a name's unanswered writes as finished, because the operator has asked for a refresh."""
         if targets := {target for target in self._unsettled if _concerns(target, name)}:
             self._unsettled -= targets
             self._record([Write(target, Effect.UNKNOWN) for target in targets])

@@ -1,4 +1,4 @@
-"""What the oplog adds to a change stream. An account that may not read it gets the cautious answer.
+"""Checks in the oplog that a change stream cannot make. If the account may not read it, they find no entries.
 
 A position is a cluster time, with the seconds in the upper 32 bits.
 """
@@ -31,7 +31,7 @@ class Oplog:
         self._local = database_on(client, "local")
 
     async def holds(self, position: int, term: int) -> bool:
-        """Whether there is an entry at a position, from that term of office or an earlier one."""
+        """Whether the oplog has an entry at this position, written in this election term or an earlier one."""
         return bool(await self._find({"ts": timestamp_of(position), "t": {"$lte": term}}, 1))
 
     async def untouched(self, name: Name, after: int, until: int) -> bool:

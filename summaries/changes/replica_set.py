@@ -1,4 +1,4 @@
-"""Following a replica set: one change stream, and the primary's word for the latest write."""
+"""Following a replica set: one change stream, and a `ping` to the primary for the time of the latest write."""
 
 import contextlib
 from collections.abc import Awaitable, Callable

@@ -62,7 +62,7 @@ class EventFilter:
 
 
 class PollResult(NamedTuple):
-    """What one poll brought. The fields are those of a `Batch`, with each change's database."""
+    """The result of one poll. The fields are those of a `Batch`, but each change comes with its database."""
 
     changes: list[tuple[str, Change]]
     complete: int
@@ -74,7 +74,7 @@ class WriteReader(Protocol):
     """The writes of a whole deployment, from some position on."""
 
     async def poll(self, max_wait: float, needed: int) -> PollResult:
-        """Waits `max_wait` seconds at most. Does what it can to be complete up to `needed`."""
+        """Waits at most `max_wait` seconds, and tries to advance as far as the position `needed`."""
 
     async def close(self) -> None: ...
 
@@ -110,7 +110,7 @@ class ChangeStream:
     async def poll(self, max_wait: float) -> PollResult:
         assert self._cursor is not None
         cursor_id, collection = self._cursor
-        # mongos takes no time at all to mean its default of a second.
+        # mongos reads a maxTimeMS of 0 as its default of one second.
         milliseconds = max(round(max_wait * 1000), 1 if self._routing else 0)
         cursor = await self._run(
             {"getMore": cursor_id, "collection": collection, "batchSize": _BATCH, "maxTimeMS": milliseconds}

@@ -103,7 +103,7 @@ def _anywhere(command: _Command) -> Iterator[Write]:
     yield Write(WriteScope(None, None), Effect.UNKNOWN)
 
 
-# A delete is not here, since a summary may claim too much.
+# Deletes are left out: a summary stays valid when it claims paths that no document has any more.
 WRITE_COMMANDS: Final[Mapping[str, Callable[[_Command], Iterator[Write]]]] = {
     "insert": _insert,
     "update": _update,
@@ -129,7 +129,7 @@ def writes_of(database: str, command_name: str, body: Document, sequences: Seque
             return writes
     except (AttributeError, LookupError, TypeError, ValueError, BSONError):
         pass
-    # MongoDB will most likely refuse what could not be read here, but that is for it to say.
+    # MongoDB will probably reject a command that we cannot parse. In case it does not, assume any change.
     return [Write(command.target if command_name in ("insert", "update") else WriteScope(None, None), Effect.UNKNOWN)]
 
 

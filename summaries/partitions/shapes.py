@@ -51,7 +51,7 @@ def indexed_groups(indexes: Sequence[Document]) -> list[list[str]]:
 
 def _index_for(number: int, group: Sequence[str]) -> Document:
     digest = hashlib.sha256("\0".join(group).encode()).hexdigest()[:8]
-    # No document has this key, so an entry is little more than a record id.
+    # The indexed key exists in no document, so each index entry holds little more than a record id.
     name = f"{INDEX_PREFIX}{number:02}_{digest}"
     return {"key": {"_mongoreason_shape": 1}, "name": name, "partialFilterExpression": any_of(group)}
 
@@ -141,7 +141,7 @@ def _data_as_keys(shapes: Shapes) -> set[str]:
 
 
 def _separating_paths(shapes: Shapes, unwanted: set[str], most: int) -> list[str]:
-    """Picks, again and again, the path held by many remaining documents that are much alike."""
+    """Greedily picks the path that the most unplaced documents have, preferring documents of similar shape."""
     frequencies = _frequencies(shapes)
     candidates = sorted(frequencies.keys() - unwanted, key=lambda path: (-frequencies[path], path))[:_MAX_CANDIDATES]
     holders = {path: {shape for shape in shapes if path in shape} for path in candidates}

@@ -1,1 +1,1 @@
-"""Reading collections whole, and what MongoDB can tell of them without that."""
+"""Full scans of collections, and the estimates that MongoDB gives without one."""

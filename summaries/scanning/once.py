@@ -1,4 +1,4 @@
-"""Single questions about a name, for commands that ask and then exit. Nothing here follows writes."""
+"""One-off scans and index proposals, for commands that exit afterwards and so do not follow writes."""
 
 from collections.abc import Mapping
 from typing import Any, cast

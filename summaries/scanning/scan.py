@@ -77,7 +77,7 @@ class Scanner:
         self._client_options = dict(client_options)
         self._kind = kind
         self.surveys = asyncio.Semaphore(8)
-        """For the questions that precede a scan: a thousand new names must not open a thousand connections."""
+        """Limits the requests that precede scans, so that many new collections do not each open a connection."""
         self._all_cores = asyncio.Lock()
         self._threads = asyncio.Semaphore(2)
 

@@ -160,7 +160,7 @@ async def choose_layout(
     collection: AsyncCollection[Decoded], description: Description, spec: PartitionSpec | None, size: Estimate
 ) -> Layout:
     layout = await _layout_for(collection, description, spec, size)
-    # Such predicates would not match what the summaries hold.
+    # Under a default collation, MongoDB would assign strings to other partitions than the summaries did.
     return Layout() if layout.collation_sensitive and description.collation else layout
 
 

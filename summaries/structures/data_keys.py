@@ -15,7 +15,7 @@ _NUMBERED: Final = re.compile(r"\d.*\d.*\d.*\d")
 
 
 def are_numbered(keys: Collection[str]) -> bool:
-    """Asked before each new key. Dates and ids are told by their digits, long before other keys are by their number."""
+    """Whether most keys look like dates or ids. This is tested once, when their number reaches a threshold."""
     return len(keys) == _MAX_NUMBERED_KEYS and sum(1 for key in keys if _NUMBERED.search(key)) > len(keys) // 2
 
 
@@ -29,7 +29,7 @@ def repeat_one_shape(node: PathNode) -> bool:
 
 
 def worth_keeping(node: PathNode) -> set[str]:
-    """The common keys that may be names among the data, as far as their paths are few."""
+    """The keys to keep when a node is widened: common ones that do not look like ids, within a limit on paths."""
     common = max(2.0, node.count * _COMMON_SHARE)
     children = {key: child for key, child in (node.children or {}).items() if child.count >= common}
     sizes = {key: sum(1 for _ in child.walk()) for key, child in children.items() if not _NUMBERED.search(key)}

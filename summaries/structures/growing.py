@@ -32,7 +32,7 @@ class Allowance:
 
 class Watcher(Protocol):
     def see(self, documents: list[Decoded] | None) -> None:
-        """Called, on any thread, before a summary claims these documents. None stands for any documents at all."""
+        """Called on any thread before these documents are added. None means that unknown documents are added."""
 
 
 class GrowingSummary(ABC):
@@ -82,7 +82,7 @@ class GrowingSummary(ABC):
         self._publish()
 
     def merge(self, state: Any) -> None:
-        """Adds everything that another summary of this kind claimed when it gave its `state()`."""
+        """Merges in another summary of the same kind, given as the result of its `state()`."""
         self._show(None)
         self._merge(state)
         self._publish()

@@ -13,7 +13,7 @@ from rewriting.logic import kinds
 from rewriting.logic.summary import Anything, Comparison
 from summaries.structures.values import Prefixes, Span, as_float, as_milliseconds
 
-# The types that compare only with their own bracket. Nothing is claimed about the others.
+# A comparison with one of these types matches only values of the same bracket. Other types get no estimate.
 _BRACKETS: Final[dict[type, int]] = {
     str: kinds.TEXT,
     int: kinds.NUMBER,
@@ -48,7 +48,7 @@ class PathNode:
     def __init__(self) -> None:
         self.kinds = self.height = self.count = self.nans = 0
         self.unchecked_paths = 0
-        """Paths added below since it was last asked whether the keys are data."""
+        """The paths added below this node since the last check of whether its keys are data."""
         self.bare = self.in_array = self.widened = False
         self.children: dict[str, PathNode] | None = None
         self.prefixes: Prefixes | None = None
@@ -63,7 +63,7 @@ class PathNode:
         return found
 
     def keys(self) -> Collection[str] | None:
-        # The children first: `widened` is set before any is dropped.
+        # Read the children before `widened`: the writing thread sets that flag before it drops any child.
         listed = tuple(self.children or ())
         return None if self.widened else listed
 

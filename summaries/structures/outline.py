@@ -44,7 +44,7 @@ class Level:
 
 
 class Outline(GrowingSummary):
-    """The greatest depth and, `with_labels`, the set of keys. Too many keys leave the depth alone."""
+    """The greatest depth and, `with_labels`, the set of keys. With too many keys, only the depth is kept."""
 
     def __init__(self, budget: Allowance, *, with_labels: bool) -> None:
         super().__init__(budget)

@@ -144,7 +144,7 @@ class PathSummary(GrowingSummary):
         return found
 
     def _new_child(self, node: PathNode, key: str) -> PathNode | None:
-        # A widened node takes no new child, since it may have let that key go by before.
+        # A widened node may already have skipped this key, so a new child would miss the earlier values.
         if node.widened:
             return None
         children = node.children

@@ -58,7 +58,7 @@ class UnionNode:
 
 
 class Union:
-    """Claims at least what its parts did when it was made. Make another when `version_of` its parts changes."""
+    """The union of summaries as they were when it was made. Make a new one when `version_of(parts)` changes."""
 
     def __init__(self, parts: Sequence[Summary]) -> None:
         self.version = version_of(parts)

@@ -67,7 +67,7 @@ def span_of_dates(dates: Sequence[Any]) -> Span:
 
 
 class Prefixes:
-    """How many strings start with each prefix. Past a cap, only an estimate that proves nothing."""
+    """How many strings start with each prefix. Past a cap, only estimates are kept, which cannot rule a value out."""
 
     __slots__ = ("_ordered", "counts", "estimate", "total")
 

@@ -43,7 +43,7 @@ class Saved(NamedTuple):
     bookmark: Bookmark
     members: list[TrackedCollection]
     scan_id: int
-    """When the latest scan began, in nanoseconds. It tells one scan's results from another's."""
+    """When the latest scan began, in nanoseconds. A greater number means a newer scan."""
 
 
 class Store:
@@ -62,7 +62,7 @@ class Store:
         self._write(self.path(name), stored | {"members": list(map(_stored, saved.members))})
 
     def load(self, name: Name, budget: Allowance, newer_than: int) -> Saved | None:
-        """What was saved, with members that have yet to be described. The caller must check whose history it is."""
+        """The stored summaries, without indexes or options. The caller must check that they are of this server."""
         try:
             stored = self._read(self.path(name))
             if stored is None or stored["for"] != self._identity(name) or stored.get("edition", 0) <= newer_than:
@@ -101,7 +101,10 @@ class Store:
             self.path(name).unlink()
 
     def take_handover(self) -> Document | None:
-        """Begins a run, with what the last clean shutdown left. That is removed, so a crash of this run leaves none."""
+        """Starts a run, and returns what the last clean shutdown stored.
+
+        The file is removed, in case this run crashes.
+        """
         with contextlib.suppress(*_DAMAGE):
             self._run_lock.enter()
         with contextlib.suppress(*_DAMAGE):
@@ -162,7 +165,7 @@ class Store:
 
 
 class _RunLock:
-    """Every run holds a shared lock on one file, and writes its own token there."""
+    """Detects other runs in the same folder: each holds a shared lock on one file, and writes its token there."""
 
     def __init__(self, path: Path) -> None:
         self._path = path

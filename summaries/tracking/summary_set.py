@@ -46,7 +46,7 @@ class SummarySet:
         self.members: dict[str, TrackedCollection] = {}
         self.bookmark = Bookmark({}, 0, 0)
         self.floor = 0
-        """Reads that were not at one position, such as the scan, all ended before this one."""
+        """The first position that may be published. Every read without a snapshot, as the scan, ended before it."""
         self.scan: Scan | None = None
         self.scans = 0
         self.scan_seconds = 0.0
@@ -83,7 +83,7 @@ class SummarySet:
             await in_thread(self._store.remove, self._name)
 
     async def save(self) -> None:
-        """Whoever loads it raises the floor again, and hears again of every change after the bookmark."""
+        """Stores the summaries. The floor is not stored: loading sets a new one, and replays the later changes."""
         if self._store is not None and self.members:
             await in_thread(self._store.save, self._name, Saved(self.bookmark, [*self.members.values()], self._scan_id))
         self.unsaved, self.saved_at = False, time.monotonic()
@@ -119,7 +119,7 @@ class SummarySet:
         return [each for name, each in self._descriptions.items() if name not in self.members]
 
     async def check_again(self) -> None:
-        """Raises `NoProof` if the name is still absent or a view. Joining a feed to find out would disturb others."""
+        """Raises `NoProof` if the name is still missing or a view, without reopening the shared change stream."""
         if self._is_untrackable:
             await self._describe_members()
 
@@ -127,7 +127,7 @@ class SummarySet:
         entries = await list_members(self._database, self._name)
         self._is_untrackable = True
         if not entries and not self._name.is_virtual:
-            # Nothing would tell us if the name became a view.
+            # A change stream would not report a view that is later created under this name.
             raise NoProof("the collection does not exist", retry_seconds=0)
         for entry in entries:
             if entry["type"] != "collection" or entry["name"].startswith("system."):
@@ -137,7 +137,7 @@ class SummarySet:
         return {entry["name"]: await describe(self._database, entry) for entry in entries}
 
     async def _restore(self) -> bool:
-        """Takes the stored summaries, if they come of a later scan: that of the last run, or of another process."""
+        """Loads the stored summaries if they come from a later scan, by an earlier run or by another process."""
         budget = Allowance()
         saved = await in_thread(self._store.load, self._name, budget, self._scan_id) if self._store else None
         if saved:
@@ -252,7 +252,7 @@ class SummarySet:
         except OperationFailure as error:
             if error.code not in NO_SNAPSHOT:
                 raise
-            # Later versions will do, if nothing is promised until the changes that made them have been seen.
+            # The snapshot is gone, so read the latest versions, and publish nothing until the feed has caught up.
             await self._look_up(member, feed.scan_concern(position))
             await self._raise_floor(feed)
         member.updated = {key: latest for key, latest in member.updated.items() if latest > position}
@@ -273,7 +273,7 @@ class SummarySet:
         if self.bookmark.complete < self.floor:
             return None
         cluster_time = feed.snapshot_time(self.bookmark.complete)
-        # A change that was given early is not in this snapshot, so the next one needs a revision of its own.
+        # A change that arrived ahead of the bookmark is not in the last snapshot, so the next needs a new revision.
         if self._snapshot is None or (
             self._snapshot.cluster_time != cluster_time and self._published_at < self._changed_at
         ):

@@ -22,7 +22,7 @@ from summaries.tracking.summary_set import SummarySet
 _ROUND_TRIP_SECONDS: Final = 1.0
 _ASK_AGAIN_SECONDS: Final = 0.05
 _OUTAGE_SECONDS: Final = 30.0
-"""How long a patient reader waits without progress. A driver waits as long for a primary."""
+"""How long a reader with no deadline waits without progress. A driver waits as long for a primary."""
 _LONGEST_PAUSE_SECONDS: Final = 30.0
 _OUTAGE_PAUSE_SECONDS: Final = 0.5
 _ATTEMPTS: Final = 3
@@ -60,7 +60,7 @@ class Tracker:
         self._task = asyncio.create_task(self._run(), name=f"summary of {name}")
 
     async def current(self, wait: float, after: int = 0, *, fresh: bool = True) -> SummarySnapshot | None:
-        """A coverage at the position `after` or later that, if `fresh`, has every write acknowledged so far."""
+        """A snapshot at the position `after` or later that, if `fresh`, has every write acknowledged so far."""
         self._wanted.set()
         if time.monotonic() < self._retry_at:
             return None
@@ -99,7 +99,7 @@ class Tracker:
 
     @property
     def _is_working(self) -> bool:
-        """Whether it is busy with work of its own, rather than waiting for MongoDB to recover."""
+        """Whether the tracker is scanning or applying changes, rather than waiting for MongoDB to recover."""
         return self._summary_set.scan is not None or not (self._is_waiting or self._failures or self._feed is None)
 
     def _covering(self, feed: ChangeFeed, position: int) -> SummarySnapshot | None:
@@ -114,7 +114,7 @@ class Tracker:
         return snapshot if await _in_time(feed.untouched(covered, position), deadline) else None
 
     def _skip_ahead(self) -> None:
-        """Moves on past the writes to other names, without waking the task."""
+        """Advances the bookmark over writes to other collections, without waking the task."""
         feed, summary_set = self._feed, self._summary_set
         if feed is None or not self._is_waiting or self._covered is None or summary_set.has_updates_to_read:
             return
@@ -133,7 +133,7 @@ class Tracker:
             self._retry_at = 0.0
             refusals = self._refusals
             snapshot = await self.current(math.inf)
-            # A refusal that was already on its way is not this refresh's outcome.
+            # A failure from before the rebuild began is not the result of this refresh, so wait again.
             if not self._rebuild or self._refusals == refusals or self._task.done():
                 return snapshot
 
@@ -163,7 +163,7 @@ class Tracker:
 
     @property
     def is_idle(self) -> bool:
-        """Whether it has been refused and holds nothing."""
+        """Whether the collection cannot be tracked and has no summaries, so that evicting it loses nothing."""
         return self._reason is not None and not self._summary_set.members
 
     def status(self) -> dict[str, Any]:
@@ -230,7 +230,7 @@ class Tracker:
             self._wanted.set()
             return
         rest = summary_set.scan_seconds * _REST_FACTOR
-        if self._confirmed_at == confirmed_at:  # The next scan may be in vain too, so nobody should wait for it.
+        if self._confirmed_at == confirmed_at:  # The last scan was never published, so do not make readers wait.
             self._refuse("writes of unknown effect, such as updates not by _id, come faster than scans", rest)
         await self._pause(rest)
 
@@ -241,7 +241,7 @@ class Tracker:
             batch = await feed.poll(summary_set.bookmark.complete)
             if not await summary_set.apply(batch, feed) or self._rebuild:
                 return
-            # A scan leaves the bookmark at a position that the feed has yet to vouch for.
+            # After a scan the bookmark is ahead of the feed. Publish only once the feed has reached it.
             self._publish(summary_set.snapshot(feed) if batch.complete >= summary_set.bookmark.complete else None)
             # Even an unchanged summary is saved now and then, so that its position stays within the oplog.
             if time.monotonic() - summary_set.saved_at >= (
@@ -268,7 +268,7 @@ class Tracker:
             self._refuse(str(error), error.retry_seconds)
             return
         self._failures += 1
-        # The summaries are still true of their bookmark, but a change that keeps failing can only be passed by a scan.
+        # The summaries are still valid up to their bookmark, but only a new scan gets past a change that always fails.
         stuck = self._failures >= _ATTEMPTS and not (transient or isinstance(error, ScanError))
         if stuck or isinstance(error, HistoryLost):
             self._summary_set.forget()
@@ -278,7 +278,7 @@ class Tracker:
                 fields = {"namespace": str(self.name), "reason": reason}
                 _log.warning("no summary", extra=fields, exc_info=None if expected else error)
             pause = min(0.05 * 2 ** min(self._failures, 10), _LONGEST_PAUSE_SECONDS)
-            if transient:  # Readers that can wait do, or each would scan for itself while the cluster is weakest.
+            if transient:  # Let readers wait, or each would scan the collection while the cluster recovers.
                 self._reason, pause = reason, min(pause, _OUTAGE_PAUSE_SECONDS)
             else:
                 self._refuse(reason, pause)
@@ -316,6 +316,6 @@ class Tracker:
 
 
 async def _in_time(request: Awaitable[_Answer], deadline: float) -> _Answer:
-    # Cutting a round trip short would cost its connection, so it gets more time than an impatient reader gives.
+    # Cancelling a request closes its connection, so allow one round trip even if the reader's deadline is nearer.
     async with asyncio.timeout(min(max(deadline - time.monotonic(), _ROUND_TRIP_SECONDS), _OUTAGE_SECONDS)):
         return await request

@@ -1,1 +1,1 @@
-"""What applying the rules forwards leads to: canonical models, and whether and when the chase ends."""
+"""The chase: canonical models, and whether and when it ends."""

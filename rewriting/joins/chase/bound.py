@@ -18,7 +18,7 @@ from rewriting.joins.formulas.terms import Atom, Predicate, Var, match, renaming
 
 
 def ever_deeper(ontology: Ontology, heights: Heights, budget: Budget) -> Iterator[Inference]:
-    """Inferences of growing rank. The last has the bound for its rank, and with none the bound is 0."""
+    """Inferences of growing rank. The rank of the last one is the bound, which is 0 if there is none."""
     at_most, deepest = dict(heights), 0
     bodies = dict.fromkeys(rule.body.predicate for rule in ontology.rules)
     highest_first = sorted((each for each in bodies if each in heights), key=lambda each: -heights[each])

@@ -42,7 +42,7 @@ class Child:
     frontier: Terms
     rule: LinearRule
     passed: Terms
-    """The child's own frontier."""
+    """The terms that the parent passes to the child, as the child's frontier."""
     steps: Lineage = field(compare=False)
 
 
@@ -92,7 +92,7 @@ class Models:
             if own.isdisjoint(atom.terms):
                 return
             names = renaming(frontier)
-            # Nulls invented further down are told apart and no more, which keeps the search finite.
+            # Nulls invented further down keep only which of them are equal, so that the search is finite.
             deeper = dict.fromkeys(term for term in atom.terms if isinstance(term, Null) and term not in own)
             names.update((null, Null(number)) for number, null in enumerate(deeper))
             fact = Fact(substitute(frontier, names), atom.substitute(names))

@@ -43,7 +43,7 @@ def heights_of(ontology: Ontology) -> Heights:
 
 
 def find_witness(ontology: Ontology, heights: Heights, budget: Budget) -> Inference | None:
-    """The end of two laps of a derivation that repeats for ever, if there is one."""
+    """A derivation that goes twice round a cycle which could repeat for ever, or None if there is no such cycle."""
     models = Models(ontology, budget)
 
     def children(parent: _Pattern) -> Iterator[tuple[_Pattern, Lineage]]:

@@ -43,7 +43,7 @@ class Schedule(NamedTuple):
 class _Size(NamedTuple):
     rows: float
     distinct: Sequence[float]
-    """By column."""
+    """The estimated number of distinct values in each column."""
 
 
 def schedule(program: Datalog, budget: Budget) -> Schedule:

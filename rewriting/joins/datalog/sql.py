@@ -171,6 +171,6 @@ def _project(columns: Sequence[_Column], spelled: set[int], rest: str, distinct:
 
 
 def _value_at(place: int, columns: Sequence[_Column]) -> str:
-    """Flink's planner fails on a grouping by one column twice, so it must not see that a repeated one is the same."""
+    """Flink fails on grouping by the same column twice, so a repeated column is disguised as an expression."""
     value = columns[place].value
     return f"{value} + {place} - {place}" if columns[place] in columns[:place] and not value.isdigit() else value

@@ -99,7 +99,7 @@ class _Chart:
             self._add_landing(first.rule, part, substitute(boundary, unifier), substitute(first.frontier, unifier))
 
     def _add_landing(self, rule: LinearRule, part: frozenset[int], boundary: Terms, frontier: Terms) -> _Landing | None:
-        """The landing, if it is possible and still has to merge."""
+        """Records a landing. Returns it if it is possible and still has to merge with others."""
         if any(isinstance(term, Null) for term in frontier):
             return None
         on_nulls = [name for name, term in zip(self._boundary(part), boundary, strict=True) if isinstance(term, Null)]

@@ -36,7 +36,7 @@ class Placement(NamedTuple):
     atom: int
     """Its index in the query."""
     types: tuple[TermType, ...]
-    """Of the atom's boundary variables."""
+    """The term type of each of the atom's boundary variables."""
     clause: HornClause
     """Its head has the columns of those variables."""
 

@@ -44,11 +44,11 @@ class WrittenStatement(NamedTuple):
     body: tuple[Atom, ...]
     position: Position
     text: str
-    """Of a query."""
+    """The source text, kept for queries only."""
     unsupported_reason: str
-    """What it uses that has no meaning here. The atoms then say less, or derive more, than was written."""
+    """The unsupported feature that it uses, if any. Its atoms then approximate it, and derive at least as much."""
     unbound: Terms
-    """The variables that stand for any value, because of that obstacle."""
+    """The variables that the approximation leaves free to take any value."""
 
 
 Naming = Callable[[str, int, bool], str]
@@ -168,7 +168,7 @@ class DlgpParser:
         return WrittenStatement(kind, label, head, body, position, text, self._unsupported_reason, tuple(self._unbound))
 
     def _disjuncts(self) -> tuple[Atom, ...]:
-        """The atoms of them all."""
+        """Reads a disjunction, and returns the atoms of all its disjuncts."""
         disjuncts: list[tuple[Atom, ...]] = []
         while self._take("," if disjuncts else "["):
             if self._take("("):
@@ -210,7 +210,7 @@ class DlgpParser:
             raise
 
     def _arguments(self) -> Terms:
-        """From after the opening bracket."""
+        """Reads an atom's arguments, starting after the opening bracket."""
         terms: list[Term] = []
         if self._tokens[self._at] != ")":
             terms.append(self._term())

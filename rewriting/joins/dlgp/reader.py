@@ -40,7 +40,7 @@ def parse_ontology(text: str, source: str = "<ontology>") -> Ontology:
 
 
 def read_ontology(text: str, source: str) -> OntologyText:
-    # A large file makes a million objects and no garbage, and looking for some would take as long as the reading.
+    # Pause the garbage collector: a large file makes a million objects, and collecting would double the time.
     collecting = gc.isenabled()
     gc.disable()
     try:
@@ -52,7 +52,7 @@ def read_ontology(text: str, source: str) -> OntologyText:
 
 def _read_ontology(text: str, source: str) -> OntologyText:
     vocabulary = Vocabulary()
-    # A query is read again when it is asked, against the mappings too, so its predicates are not the ontology's.
+    # Queries are parsed again when asked, against the mappings too, so their predicates are not recorded here.
     parser = DlgpParser(
         text, source, Ontology(), lambda name, arity, in_query: name if in_query else vocabulary.predicate(name, arity)
     )
@@ -212,7 +212,7 @@ class _Sorter:
     def _without_equalities(
         self, head: tuple[Atom, ...], body: tuple[Atom, ...], formula: WrittenStatement
     ) -> tuple[Atom, ...]:
-        """An invented individual simply is what it is said to equal. Any other equality is kept apart."""
+        """Substitutes away each equality that names an existential variable. Other equalities are kept separately."""
         given = variables_of(body)
         while equality := next((atom for atom in head if atom.predicate == EQUALS), None):
             head = tuple(atom for atom in head if atom != equality)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Final, Self
 
 ALWAYS: Final = "#always"
-"""Holds, of nothing: the body of a query with no atom."""
+"""A predicate of no arguments that always holds. It is the body of a query with no atom."""
 NEVER: Final = "#never"
 """Never holds: the body of a query that equates two different values."""
 TOP: Final = "#top"
@@ -13,7 +13,7 @@ EQUALS: Final = "#equals"
 
 
 class Vocabulary:
-    """A predicate goes by its name, unless one of another arity took that first. `#` begins internal ones."""
+    """Names predicates. The first arity of a name keeps the bare name, and internal predicates begin with `#`."""
 
     def __init__(self) -> None:
         self._by_name: dict[str, dict[int, str]] = {}

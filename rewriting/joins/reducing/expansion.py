@@ -33,7 +33,7 @@ from rewriting.joins.reducing.live import LiveOntology, Trigger
 
 _MAX_STEPS: Final = 8 * MAX_UNION
 _MODEL_ATOMS: Final = 2_000
-"""A model that is cut short can only keep a query that could have been dropped."""
+"""Cutting a model at this size is safe: at worst a redundant query is kept."""
 _RULES_NAMED: Final = 10
 
 _Model = Mapping[Predicate, Sequence[Terms]]

@@ -64,7 +64,7 @@ def _reads_top(ontology: Ontology) -> bool:
 
 
 def top_rules(ontology: Ontology, arities: Mapping[str, int]) -> Iterator[LinearRule]:
-    """Whatever occurs in an atom is something."""
+    """The rules by which the top predicate holds of every term in every atom."""
     for predicate, arity in arities.items():
         terms = tuple(Var(f"X{place}") for place in range(1, arity + 1))
         if terms and predicate != ontology.top:
