@@ -1,5 +1,6 @@
 """Each statement sends the commands in `expected/`. `REWRITE_PLANS=1 pytest tests/plans` writes those files anew."""
 
+import difflib
 import os
 import re
 from pathlib import Path
@@ -21,7 +22,7 @@ COUNTED_ON = [8, 0]
 _READS = {"find", "aggregate", "count", "distinct"}
 _SHOWN = _READS | {"getMore", "insert", "update", "delete", "findAndModify", "bulkWrite", "commitTransaction"}
 _SAME_IN_A_ROW = 3
-_MOST_RUNS = 40
+_MOST_RUNS = 20
 
 
 class Bench:
@@ -153,5 +154,7 @@ def test_statements_send_the_expected_commands(bench, name):
     found = "\n\n".join([cases.SCHEMAS[name].rules, *sections]) + "\n"
     if REWRITING:
         path.write_text(found, encoding="utf-8")
-    else:
-        assert found == expected, "if the change is meant, run `REWRITE_PLANS=1 pytest tests/plans` and review the diff"
+    elif found != expected:
+        diff = difflib.unified_diff(expected.splitlines(), found.splitlines(), path.name, "found", n=6, lineterm="")
+        advice = "If this change is meant, run `REWRITE_PLANS=1 pytest tests/plans`."
+        pytest.fail("\n".join([*diff, advice]), pytrace=False)
