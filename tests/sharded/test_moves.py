@@ -3,7 +3,9 @@ from bson import Int64
 from pymongo import UpdateOne
 from pymongo.errors import OperationFailure
 
-from tests.support.cli import run_cli
+from tests.support import stepping
+from tests.support.cli import Proxy, run_cli
+from tests.support.faults import FaultyRelay
 from tests.support.orders import MOVES, Pair, by_id, order, stored
 
 MORE = {"$inc": {"total": 100}}
@@ -55,3 +57,20 @@ def test_a_move_of_a_shard_key_is_refused_on_loading(cluster, start_proxy, datab
     assert proxy.connect()[database_name].people.count_documents({"zone": 1}, comment="reasoning") == 1
     started = run_cli("serve", "--rules", proxy.rules_file, "--upstream", cluster.uri, "--listen", "127.0.0.1:0")
     assert started.returncode == 1 and "cannot touch zone, the shard key" in started.stderr
+
+
+def test_a_change_of_form_between_the_steps_of_a_write(cluster, tmp_path, database_name):
+    cluster.client.admin.command("enableSharding", database_name, primaryShard="east")
+    with (
+        FaultyRelay(cluster.client.address[1]) as relay,
+        Proxy(tmp_path, relay.uri, stepping.MOVES, "--always", "*.c") as proxy,
+    ):
+        twins = stepping.Twins(proxy.connect(), cluster.client, database_name, relay).fill(5)
+        cluster.spread(twins.stored, "_id", 2)
+        names = ["by id", "upsert by id", "many", "many, of an unmoved key", "many, in a transaction of the proxy's"]
+        if cluster.client.server_info()["versionArray"][0] >= 8:  # Earlier releases need the shard key.
+            names += ["upsert", "claim", "bulk of upserts", "delete one", "remove"]
+        for name in [*names, "delete"]:
+            for outcome, expected in stepping.at_each_step(twins, name, lambda: twins.age(stepping.A_FEW)):
+                assert outcome == expected, name
+                twins.assert_same()

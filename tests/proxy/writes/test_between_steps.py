@@ -4,68 +4,16 @@ import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from pymongo import MongoClient, UpdateMany, UpdateOne
+from pymongo import MongoClient, UpdateOne
 from pymongo.errors import ExecutionTimeout, NetworkTimeout, OperationFailure
 
 from tests.support.cli import Proxy
 from tests.support.faults import FaultyRelay, failing
 from tests.support.orders import by_id
-from tests.support.stepping import MOVES, Twins, current, old
+from tests.support.stepping import A_FEW, MOVED, MOVES, OPEN, UNMOVED, WRITES, Twins, at_each_step, current, old
 from tests.support.waiting import wait_until
 
-MOVED, UNMOVED = {"$inc": {"n": 1000, "k": 1}}, {"$inc": {"k": 1}}
-OPEN = {"state": "open"}
-A_FEW = {"_id": {"$lt": 5}}
 COMMANDS = ["find", "aggregate", "update", "delete", "findAndModify", "commitTransaction"]
-
-
-def counts(result):
-    return result.matched_count, result.modified_count, result.upserted_id
-
-
-def upserts(numbers):
-    return [UpdateOne({"email": f"user{n}"}, MOVED | {"$setOnInsert": {"_id": n}}, upsert=True) for n in numbers]
-
-
-def in_transaction(c):
-    with c.database.client.start_session() as session:
-        bulk = [UpdateMany(OPEN, MOVED), UpdateOne({"n": 1002}, MOVED)]
-        return session.with_transaction(lambda _: c.bulk_write(bulk, session=session).bulk_api_result)
-
-
-WRITES = {
-    "by id": lambda c: counts(c.update_one({"_id": 2}, MOVED)),
-    "upsert by id": lambda c: counts(c.update_one({"_id": 2}, MOVED, upsert=True)),
-    "upsert": lambda c: counts(c.update_one({"email": "user2"}, MOVED, upsert=True)),
-    "claim": lambda c: c.find_one_and_update(OPEN, {"$set": {"state": "taken"}}, sort=[("n", 1)]),
-    "many": lambda c: counts(c.update_many(OPEN, MOVED)),
-    "many, of an unmoved key": lambda c: counts(c.update_many(OPEN, UNMOVED)),
-    "many, in a transaction of the proxy's": lambda c: counts(c.update_many({"n": {"$gte": 1}}, MOVED)),
-    "bulk of upserts": lambda c: c.bulk_write(upserts([0, 1, 2, 900, 3])).bulk_api_result,
-    "mixed bulk": lambda c: (
-        c.bulk_write([UpdateMany(OPEN, MOVED), UpdateOne({"n": 1002}, {"$set": {"x": 1}})]).bulk_api_result
-    ),
-    "delete": lambda c: c.delete_many({"n": {"$gte": 2}}).deleted_count,
-    "delete one": lambda c: c.delete_one({"n": 2}).deleted_count,
-    "remove": lambda c: c.find_one_and_delete(OPEN, sort=[("seq", 1)]),
-    "transaction": in_transaction,
-}
-
-
-def at_each_step(twins, name, interfere):
-    """Yields, for each step, once the write has run on both with `interfere` called before that step."""
-    for step in itertools.count():
-        twins.fill(210 if "proxy's" in name else 5)
-        expected = WRITES[name](twins.twin)
-        with twins.steps(lambda number, step=step: number == step and interfere()) as names:
-            try:
-                outcome = WRITES[name](twins.seen)
-            except OperationFailure as error:
-                outcome = error
-        if len(names) <= step:
-            assert step and outcome == expected
-            return
-        yield outcome, expected
 
 
 @pytest.mark.parametrize("change", ["age", "migrate"])
