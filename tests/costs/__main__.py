@@ -4,14 +4,13 @@ import argparse
 import itertools
 import math
 import sys
-import tempfile
 import time
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 from tests.costs.cliffs import MAY_SCAN, OPEN, kind_of, simplest
 from tests.costs.measuring import find_cliffs, own_testbed
+from tests.histories.testbed import scratch_folder
 
 
 def _options():
@@ -29,7 +28,7 @@ def _job(options, number):
     """The cliffs of each world."""
     deadline = time.monotonic() + 60 * options.minutes
     seeds = range(options.seed + number, options.seed + options.worlds, options.jobs)
-    with tempfile.TemporaryDirectory() as folder, own_testbed(Path(folder)) as testbed:
+    with scratch_folder() as folder, own_testbed(folder) as testbed:
         return [find_cliffs(testbed, seed, options.commands) for seed in seeds if time.monotonic() < deadline]
 
 

@@ -5,13 +5,12 @@ import itertools
 import math
 import os
 import sys
-import tempfile
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from tests.histories.testbed import SERVERS, Testbed
+from tests.histories.testbed import SERVERS, Testbed, scratch_folder
 from tests.histories.trials import Trial, report
 from tests.histories.workloads import WORKLOADS
 
@@ -41,7 +40,7 @@ def _options():
 def _job(options, number):
     counts, deadline = Counter(), time.monotonic() + 60 * options.minutes
     share = math.ceil(options.operations / options.jobs)
-    with tempfile.TemporaryDirectory() as folder, Testbed(Path(folder), options.server) as testbed:
+    with scratch_folder() as folder, Testbed(folder, options.server) as testbed:
         for seed in itertools.count(options.seed + number, options.jobs):
             if counts[_COUNTED] >= share or counts["failed trials"] >= options.failures or time.monotonic() > deadline:
                 return counts

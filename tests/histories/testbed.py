@@ -1,7 +1,13 @@
 """The servers and the proxy that a series of trials shares, and the faults that befall them."""
 
-from contextlib import ExitStack, suppress
+import os
+import shutil
+import signal
+import tempfile
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 
+import psutil
 from pymongo import MongoClient
 from pymongo.errors import ConnectionFailure, OperationFailure
 
@@ -89,7 +95,29 @@ class Testbed:
             primary, candidates = self.deployment.primary(), self._mongods
             primary.client.admin.command("replSetStepDown", 60, secondaryCatchUpPeriodSecs=50)
         primary.client.admin.command("replSetFreeze", 0)
+        if self.server == "sharded":
+            # A shard's only member would otherwise wait out the election timeout.
+            primary.client.admin.command("replSetStepUp", check=False)
         wait_until(lambda: any(map(_is_primary, candidates)), "an election")
+
+
+@contextmanager
+def scratch_folder():
+    """For a job of a long run. Ctrl-C ends the job at once: its servers get the signal too, and a driver that is
+    closed in good order would wait minutes for them.
+    """
+
+    def abandon(number, _):
+        for child in psutil.Process().children(recursive=True):
+            with suppress(psutil.NoSuchProcess):
+                child.kill()
+        shutil.rmtree(folder, ignore_errors=True)
+        os._exit(128 + number)
+
+    with tempfile.TemporaryDirectory() as folder:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, abandon)
+        yield Path(folder)
 
 
 def _is_primary(mongod):
