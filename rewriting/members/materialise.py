@@ -43,7 +43,12 @@ _NO_KEYS: Final[Expression] = {"$literal": {}}
 
 
 def materialise(
-    rewriter: Reasoner, target: PlanningContext, selection: Selection, marked: Set[Path], *, typed: bool = False
+    rewriter: Reasoner,
+    target: PlanningContext,
+    selection: Selection,
+    marked: Set[Path] = frozenset(),
+    *,
+    typed: bool = False,
 ) -> dict[str, Any]:
     """The stage that writes the selected keys. Those on the `marked` paths keep repeats.
 

@@ -4,13 +4,12 @@ An occurrence is a member together with the stored positions that it is made fro
 node has its own, and a computed or invented member has those of its variables.
 """
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from rewriting.filters.write_expression import Expression, ExpressionWriter, Listing, concatenation
 from rewriting.logic import goals
-from rewriting.logic.goals import Bind, Computed, Goal, Stored
-from rewriting.query.paths import Path
+from rewriting.logic.goals import Bind, Computed, Either, Goal, Stored, Wild
+from rewriting.query.paths import ANY_KEY, Path
 
 
 class PositionWriter(ExpressionWriter):
@@ -71,8 +70,16 @@ def is_stored_under(field: str, key: str) -> Expression:
 
 def yields_each_node_once(goal: Goal) -> bool:
     """Whether the goal takes all its members from different stored paths, so that no positions are needed."""
-    paths = Counter(_paths(goal, ()))
-    return None not in paths and all(count == 1 for count in paths.values())
+    listed = list(_paths(goal, ()))
+    paths = {path for path in listed if path is not None}
+    wild = (path for path in paths if ANY_KEY in path)
+    return len(paths) == len(listed) and not any(_overlap(one, other) for one in wild for other in paths - {one})
+
+
+def _overlap(one: Path, other: Path) -> bool:
+    return len(one) == len(other) and all(
+        ANY_KEY in keys or keys[0] == keys[1] for keys in zip(one, other, strict=True)
+    )
 
 
 def _paths(goal: Goal, keys: Path) -> Iterator[Path | None]:
@@ -82,9 +89,11 @@ def _paths(goal: Goal, keys: Path) -> Iterator[Path | None]:
                 yield keys
             case [Stored() as step]:
                 yield from _paths(step.goal, (*keys, step.key))
+            case [Wild() as wildcard]:
+                yield from _paths(wildcard.goal, (*keys, ANY_KEY))
             case [Computed() as result]:
                 yield from _paths(result.goal, keys)
-            case [goals.Either() as choice]:
+            case [Either() as choice]:
                 yield from _paths(choice, keys)
             case _:
                 yield None

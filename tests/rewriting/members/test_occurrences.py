@@ -2,7 +2,9 @@
 
 import pytest
 
+from rewriting.logic.planning_context import PlanningContext
 from tests.oracle.worlds import Refused
+from tests.support.library import Library
 
 RULES = """
 qty -> quantity
@@ -91,6 +93,7 @@ BOTH = {"quantity": DISTINCT, "n": 10}
         ([{"$project": {"_id": 0, "quantity": 1}}, {"$set": {"n": SUM}}], [BOTH]),
         ([{"$project": {"_id": 0, "q": "$quantity"}}, {"$set": {"n": {"$sum": "$q"}}}], [{"q": DISTINCT, "n": 10}]),
         ([{"$set": {"z": 1}}, {"$match": {"quantity": {"$size": 2}}}, TOTAL], [{"n": 10}]),
+        ([{"$set": {"z": 1}}, {"$match": {"$expr": {"$eq": [SUM, 10]}}}, *UNWIND], UNWOUND),
         ([{"$set": {"n": SUM, "z": {"$size": "$quantity"}}}], [{"_id": 0, **ORDER, "n": 10, "z": 2}]),
         (
             [{"$project": {"_id": 0, "quantity": 1}}, {"$set": {"n": SUM}}, UNWIND[0]],
@@ -152,6 +155,24 @@ def test_a_total_beside_the_distinct_members(reason, total):
     assert orders.find({}, {"_id": 0, "quantity": 1, "n": total}, show=True) == [BOTH]
     assert orders.aggregate([{"$set": {"n": total}}], show=True) == [{"_id": 0, **ORDER, **BOTH}]
     assert orders.ids({"$expr": {"$eq": [[total, {"$size": {"$ifNull": ["$quantity", []]}}], [10, 2]]}}) == [0]
+
+
+@pytest.mark.parametrize("deep", ["**.n", "k.k.k.k.k.k.k.k.k.n", "*.k.k.k.k.k.k.k.k.*"])
+def test_a_value_that_two_rules_reach_far_down_is_added_once(reason, deep):
+    document = [{"n": [2, 2]}, {"n": 2}, {"n": []}]
+    for _ in range(9):
+        document = {"k": document}
+    rules = [f"{{{deep}: $n}} -> {{all: $n}}", "{k.k.k.k.k.k.k.k.k.n: ?n, on: 1} -> {all: ?n}"]
+    things = reason("\n".join(f"within $$ROOT: {rule}" for rule in rules), document | {"on": 1})
+    assert things.find({}, {"_id": 0, "all": 1}, repeats=True) == [{"all": [2, 2, 2]}]
+
+
+def test_members_that_only_a_collation_equates_are_each_counted(collection):
+    options = {"collation": {"locale": "en", "strength": 2}}
+    collection.insert_one({"_id": 0, "tag": ["a", "a"], "by": {"k": ["A", "a"], "K": ["A"]}})
+    things = Library(collection, "{by.*: $t} -> {tag: $t}", PlanningContext(collated=True, repeats=True))
+    stages = things.stages([{"$project": {"tag": 1}}])
+    assert list(collection.aggregate(stages, **options)) == [{"_id": 0, "tag": ["a", "a", "A", "A"]}]
 
 
 def test_a_copy_that_is_both_totalled_and_unwound_is_refused_unless_all_repeats_are_kept(reason, collection):
