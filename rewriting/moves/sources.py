@@ -13,8 +13,9 @@ from rewriting.language.syntax import Call, Variable
 from rewriting.logic import kinds
 from rewriting.moves.candidates import Candidates, affects
 from rewriting.moves.conditions import ALWAYS, NEVER, Filter, PathTest, every, none, some, type_test
+from rewriting.moves.effects import variables_in
 from rewriting.moves.expressions import NULLISH, STORED, is_plain
-from rewriting.moves.forms import wildcards
+from rewriting.moves.forms import when, wildcards
 
 _A_VALUE: Final = STORED & ~NULLISH
 _MAX_PLACES: Final = 32
@@ -22,21 +23,28 @@ _MAX_PLACES: Final = 32
 
 @dataclass(frozen=True, slots=True)
 class Holder:
-    """A stored path whose value, if it is of these kinds, is moved unchanged."""
+    """A stored path whose value moves unchanged, if it is of the `moved` kinds and `conditions` hold."""
 
     path: Path
-    kinds: int = _A_VALUE
+    moved: int = _A_VALUE
+    conditions: tuple[Filter, ...] = ()
+    """Those of `when`, on stored keys."""
+
+    @property
+    def kinds(self) -> int:
+        """The kinds of value that are moved, whatever else the document holds."""
+        return 0 if self.conditions else self.moved
 
     def holds(self) -> Filter:
-        return every([type_test(self.path, self.kinds).filter, none(self._arrays())])
+        return every([type_test(self.path, self.moved).filter, none(self._arrays()), *self.conditions])
 
     def _arrays(self) -> Iterator[Filter]:
-        last = len(self.path) - bool(self.kinds & kinds.ARRAY)
+        last = len(self.path) - bool(self.moved & kinds.ARRAY)
         return (type_test(self.path[:end], kinds.ARRAY).filter for end in range(1, last + 1))
 
     def holds_given_a_value(self) -> Filter:
         """The same, beside a test that only a value can pass."""
-        return none(self._arrays()) if self.kinds == _A_VALUE else self.holds()
+        return every([none(self._arrays()), *self.conditions]) if self.moved == _A_VALUE else self.holds()
 
 
 @dataclass(frozen=True)
@@ -107,10 +115,13 @@ def _sources(path: Path, below: Path, moves: Sequence[Move], *, is_last: bool) -
         if not any(map(str.isdigit, path + below)):
             move = wildcards.narrowed(move, path + below)
         # A parent that is no subdocument blocks a move, and only the last step's parents are tested.
-        if mask and move.head[0][0] == path and (is_last or len(path) == 1) and len(holders) < _MAX_PLACES:
+        is_copy = mask and move.head[0][0] == path and (is_last or len(path) == 1) and len(holders) < _MAX_PLACES
+        if is_copy and (conditions := _stored_conditions(move, earlier)) is not None:
             source = _sources(move.body[0].path, below, earlier, is_last=False)
             if mask == _A_VALUE or len(source.holders) == 1:
-                holders += (replace(holder, kinds=holder.kinds & mask) for holder in source.holders)
+                holders += (
+                    Holder(each.path, each.moved & mask, each.conditions + conditions) for each in source.holders
+                )
                 doubts += source.doubts
                 if move.calls:
                     doubts.append(Candidates().of_body(move, earlier, mask))
@@ -119,12 +130,22 @@ def _sources(path: Path, below: Path, moves: Sequence[Move], *, is_last: bool) -
     return Sources(tuple(holders), below, tuple(doubts))
 
 
+def _stored_conditions(move: Move, earlier: Sequence[Move]) -> tuple[Filter, ...] | None:
+    """The move's `when` as exact filters. None if it has none, or tests a key that an earlier move changes."""
+    if any(affects(other, condition.taken.path) for condition in move.when for other in earlier):
+        return None
+    filters = tuple(filter(None, map(when.exact_filter, move.when)))
+    return filters if len(filters) == len(move.when) else None
+
+
 def _copied(move: Move) -> int:
     """The kinds of value that the move takes from one path to another as they are. 0 if it does more."""
-    if not move.is_basic or move.within or len(move.body) != 1 or len(move.head) != 1:
+    if not replace(move, when=()).is_basic or move.within or len(move.body) != 1 or len(move.head) != 1:
         return 0
     (taken,), ((path, term),) = move.body, move.head
     if taken.tests or overlap(taken.path, path) or (len(path) > 1 and path[0] == taken.path[0]):
+        return 0
+    if not set(variables_in(term)) <= set(taken.variables):
         return 0
     if isinstance(term, Call) and isinstance(term.arguments[0], Variable):
         return taken.kinds & functions.FUNCTIONS[term.function].keeps

@@ -8,9 +8,9 @@ from bson import DatetimeMS, ObjectId
 
 from rewriting.language.move_syntax import Condition, Move, overlap
 from rewriting.logic import kinds, value_tests
-from rewriting.moves.conditions import PathTest
+from rewriting.moves.conditions import Filter, PathTest, every, none, type_test
 from rewriting.moves.effects import could_pass, is_kept, written
-from rewriting.moves.expressions import Expression, all_hold, at, of_kind, parents_of
+from rewriting.moves.expressions import Expression, all_hold, at, is_plain, of_kind, parents_of
 from rewriting.moves.forms import arrays
 
 _SIGNED_SECONDS: Final = 2**31
@@ -33,6 +33,29 @@ def absence_test(condition: Condition) -> PathTest | None:
     """Only for a top-level key. Below an array, a filter finds a key that a move does not."""
     is_at_top = is_absence(condition) and not condition.depth and len(condition.taken.path) == 1
     return PathTest(condition.taken.path, {"$exists": False}) if is_at_top else None
+
+
+def exact_filter(condition: Condition) -> Filter | None:
+    """A filter that says just what a condition on the top of the document says, under any collation, if there is one.
+
+    `{kind: "mail"}` gives `{kind: {$in: [/\\Amail\\z/]}, $nor: [{kind: {$type: "array"}}], ...}`.
+    """
+    taken, path = condition.taken, condition.taken.path
+    if condition.depth or taken.items is not None or not is_plain(path) or any(map(str.isdigit, path[1:])):
+        return None
+    tests = [PathTest(path, {"$exists": True}) if taken.kinds == kinds.ANY else type_test(path, taken.kinds)]
+    for name, argument in taken.tests:
+        values = argument if name == "$in" else [argument]
+        if name not in ("$eq", "$in") or not all(type(each) in (str, int, bool) for each in values):
+            return None
+        spelled = [value_tests.collation_proof("$eq", each) if type(each) is str else each for each in values]
+        tests.append(PathTest(path, {"$in": spelled}))
+    takes_arrays = bool(taken.kinds & kinds.ARRAY)
+    if takes_arrays and taken.kinds != kinds.ANY:
+        return None
+    arrays_on_the_way = (type_test(path[:end], kinds.ARRAY).filter for end in range(1, len(path) + 1 - takes_arrays))
+    found = every([*(test.filter for test in tests), none(arrays_on_the_way)])
+    return none([found]) if condition.negated else found
 
 
 def is_in_filter(condition: Condition) -> bool:

@@ -11,7 +11,7 @@ import pytest
 
 from rewriting import RuleError, parse_rules
 from rewriting.moves.candidates import Candidates
-from rewriting.moves.conditions import NEVER
+from rewriting.moves.conditions import NEVER, PathTest, operators_of
 from tests.differential.answers import canonical
 from tests.differential.moves.current_form import Functions, Migration, text_of
 from tests.differential.moves.filters import LET, Vocabulary
@@ -53,6 +53,12 @@ def check_against(collection, moves, stored, expected, random, places):
         candidates = Candidates().of_filter(filter, moves.moves)
         if matching := ids(twin, filter):
             assert candidates is not NEVER and matching <= ids(collection, candidates), (filter, candidates)
+    for path in random.choices(places, k=4) if places else ():
+        sources, condition = moves.sources(tuple(path.split("."))), words.condition(path)
+        cases = sources.cases(PathTest(tuple(path.split(".")), operators_of(condition)))
+        if cases and (matching := ids(twin, {path: condition})) is not None:
+            doubted = ids(collection, sources.in_doubt)
+            assert ids(collection, {"$or": cases}) - doubted == matching - doubted, (path, condition, cases)
     return old
 
 
