@@ -6,6 +6,7 @@ from typing import Any, Final
 
 import lark
 
+from rewriting.language import literals
 from rewriting.language.functions import SCALAR
 from rewriting.language.move_syntax import (
     WILD,
@@ -131,6 +132,9 @@ class MoveReader(PartReader):
         depth = _depth(move.within)
         if path := next((side for side in (left, right) if getattr(side, "data", None) == "path"), None):
             raise self._bad(path, "the move has `each`, so its way back works on elements", "repeat its `each`")
+        if getattr(left, "type", None) == "WORD" and left not in (*literals.WORDS, "_"):
+            hint = f'write {{{left}: ?x}} for a key of the element, or "{left}" for a string'
+            raise self._bad(left, "after `each`, a side is an element, not a path", hint)
         has_keys = self._is_tree(left) and not self._has_operators(left)
         body = self._body(left, depth) if has_keys else (self._taken((), left, depth),)
         if getattr(right, "data", None) == "array" and not right.children:

@@ -1,11 +1,11 @@
 """Which top-level keys a filter, an expression or a pipeline can read. What is not understood reads all of them."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from typing import Any, Final
 
-from rewriting.query.expressions import ExpressionReader
+from rewriting.query.expressions import ExpressionReader, Variables
 from rewriting.query.filters import conditions_in
-from rewriting.query.paths import UNNAMED
+from rewriting.query.paths import UNNAMED, Path
 from rewriting.query.stages import SELECTING, built_document, stages_of
 
 EVERY_KEY: Final = "\0"
@@ -26,8 +26,15 @@ def read_by_filter(filter: object) -> Iterator[str]:
             yield EVERY_KEY if key.startswith("$") else _top(key)
 
 
+class _TopKeyReader(ExpressionReader):
+    """A variable holds only what was read to bind it. Following variables would take exponential time."""
+
+    def _binder(self, name: str, argument: Mapping[str, Any], below: Set[Path], variables: Variables) -> Iterator[Path]:
+        yield from self.expression(list(argument.values()), set(), variables)
+
+
 def read_by_expression(expression: object) -> Iterator[str]:
-    for path in ExpressionReader(frozenset()).expression(expression, set()):
+    for path in _TopKeyReader(frozenset()).expression(expression, set()):
         yield path[0] if path and path[0] not in UNNAMED else EVERY_KEY
 
 

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 from rewriting.language.move_syntax import Path, Taken
 from rewriting.moves.conditions import PathTest
-from rewriting.moves.expressions import MISSING, Expression, either, fits
+from rewriting.moves.expressions import MISSING, Expression, bound, either, fits
 
 
 def item_at(value: Expression, positions: tuple[int, ...]) -> Expression:
     for position in positions:
-        value = either({"$isArray": [value]}, {"$arrayElemAt": [value, position]}, MISSING)
+        item = either({"$isArray": ["$$array"]}, {"$arrayElemAt": ["$$array", position]}, MISSING)
+        value = bound({"array": value}, item)
     return value
 
 

@@ -6,6 +6,7 @@ from bson import Int64
 
 from rewriting import RuleError, parse_rules
 from rewriting.moves.reads.pushdown import push_down
+from rewriting.query.reach import read_by_expression
 
 CASE_BLIND = {"locale": "en", "strength": 2}
 DAY = datetime.datetime(2024, 3, 2)
@@ -256,6 +257,7 @@ def test_the_places_of_a_path():
         ("when {k: 1}: a -> b", 1, "belongs to a move"),
         ("when {k: $x}: {a: $x} => {b: $x}", 1, "occurs twice"),
         ("{a: {$exists: false}} => {b: 1}", 1, "$exists: false is not allowed"),
+        ("each a: b => c", 1, "an element, not a path"),
         ("each _id: $x => toInt($x)", 1, "cannot touch _id"),
         ("{a: 1} => {b: _}", 1, "something unknown"),
         ("a => {}", 1, "to drop a key"),
@@ -294,3 +296,20 @@ def test_a_move_that_cannot_be_used_is_refused_with_the_mend(text, line, words):
 )
 def test_moves_that_settle_are_accepted(text):
     assert len(parse_rules(text).moves) == text.count("=>")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "each a.a.a.a.a.a.a.a.a.a.a: {x: $x, x: {$lt: 5}} => {x: add($x, 5)}\n back {x: $x} => {x: add($x, -5)}",
+        "within *.*.*.*.*: each a: {x: $x} => {y: $x}",
+        "each a: [[[[[[[[[[[$x]]]]]]]]]]] => $x",
+    ],
+)
+def test_the_deepest_moves_stay_within_the_limits_of_mongodb(collection, text):
+    collection.insert_one({"a": 1})
+    for version in (1, 2):
+        moves = parse_rules(text).at_version(version).moves_for("d.c")
+        assert len(bson.encode({"": moves.stages})) < 100_000
+        assert collection.aggregate(moves.survey).next()["current"]["a"] == 1
+        assert "a" in set(read_by_expression(moves.is_old)) or "*" in text
