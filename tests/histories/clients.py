@@ -28,6 +28,7 @@ class Phase:
     direction: str = "both"
     reads: bool = True
     writes: bool = True
+    writes_may_skip: bool = False
 
 
 class Recorder:
@@ -64,6 +65,7 @@ class Client:
     def do(self, name, action, token=None, **arguments):
         """Runs `action()` and records it, with the `arguments` that the checker needs."""
         operation = Operation(token or self.token(), name, arguments, self.recorder.now(), 0)
+        operation.may_skip = self.phase.writes_may_skip
         try:
             operation.result = action()
         except Rejection:

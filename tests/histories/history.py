@@ -26,6 +26,8 @@ class Operation:
     outcome: Outcome = Outcome.DONE
     result: object = None
     """The answer, or the text of the error."""
+    may_skip: bool = False
+    """Whether, if it is a write, it may pass over a document that matches. Its reply must still say what it did."""
 
     @property
     def done(self):

@@ -1,5 +1,6 @@
 """The checker on made-up histories: it passes each sound one, and names what is wrong with each spoilt one."""
 
+from dataclasses import replace
 from random import Random
 
 import pytest
@@ -233,6 +234,24 @@ def test_a_unique_index_lets_one_of_two_upserts_insert():
 def test_batches(operation, left, expected):
     operations = [did(10, "insert", True, tenant=7, size=2), operation]
     assert kinds("batches", operations, [*map(item, range(3)), *left]) == expected
+
+
+@pytest.mark.parametrize(
+    ("workload", "write", "final", "expected"),
+    [
+        ("jobs", claim(10, None), None, set()),
+        ("jobs", claim(10, item(1)), None, {"lost write"}),
+        ("counters", add(10, (0, 0)), None, set()),
+        ("counters", add(10), None, {"wrong count"}),
+        ("counters", get(10, logged(0, 10), "add and get"), None, {"lost write"}),
+        ("upserts", upsert(10, 0, True), [item(0), item(1), item(2), made(10)], set()),
+        ("upserts", upsert(10, 0, False), None, {"wrong count"}),
+        ("batches", did(10, "update", (2, 2), filter={"tenant": 0}), None, set()),
+        ("batches", did(10, "update", (4, 4), filter={"tenant": 0}), None, {"wrong count"}),
+    ],
+)
+def test_a_write_that_may_skip_must_still_say_what_it_did(workload, write, final, expected):
+    assert kinds(workload, [replace(write, may_skip=True)], final) == expected
 
 
 @pytest.mark.parametrize("name", FORMS)

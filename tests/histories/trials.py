@@ -24,8 +24,12 @@ _OPERATIONS_PER_MIGRATION = 300
 _ORDER = ("browsing", "jobs", "counters", "upserts", "batches", "transfers", "browsing")
 
 # On a standalone server a read is exact only if no document changes its form twice during it. So reads run while
-# forms change one way, and while they change both ways there are only writes.
-_STANDALONE_PHASES = (Phase("forward"), Phase("backward", writes=False), Phase("both", reads=False))
+# forms change one way. While they change both ways there are only writes, and those may skip such a document.
+_STANDALONE_PHASES = (
+    Phase("forward"),
+    Phase("backward", writes=False),
+    Phase("both", reads=False, writes_may_skip=True),
+)
 _MIGRATIONS = {"forward": ["--apply"], "backward": ["--undo"], "both": ["--apply", "--undo"]}
 
 
@@ -52,7 +56,7 @@ class Trial:
         self.unique = random.random() < tables.UNIQUE_SHARE and kind.unique is not None
         self.clients, self.w = random.choice([3, 6, 6, 12]), random.choice([1, 1, "majority"])
         self.migrates = random.random() < 0.6 and not self.mode.inferred
-        self.starts_migrated = self.migrates and random.random() < 0.5
+        self.starts_migrated = random.random() < 0.5 and self.migrates and not self.unique
         self.has_old_writer = random.random() < (0.7 if self.migrates else 0.85)
         self.summarised = random.random() < 0.7
         drawn = random.choice([None, None, None, "kill", None if server == "standalone" else "election"])
@@ -110,6 +114,9 @@ class _Run:
         phases = [Phase()]
         if self._trial.server == "standalone":
             phases = [each for each in _STANDALONE_PHASES if each.reads or self._workload.writes_facts]
+        if self._trial.unique:
+            # A key is not kept unique beside a client that puts it back at an old place.
+            phases = [Phase("forward")]
         faulty = self._random.choice(phases)
         for number, phase in enumerate(phases, 1):
             self._run_phase(phase, operations * number // len(phases), phase is faulty)

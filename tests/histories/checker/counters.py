@@ -17,6 +17,10 @@ def check(history):
         for operation in history.operations
     }
     writes, by_counter = history.named("add", "add and get"), defaultdict(list)
+    for write in writes:
+        if write.may_skip and write.done:
+            reached = {identity for identity, facts in history.final.items() if write.token in facts["log"]}
+            targets[write.token] = [identity for identity in targets[write.token] if identity in reached]
     yield from check_logs(history.final, writes, targets)
     for facts in history.final.values():
         yield from compare_facts(facts, facts | {"n": len(facts["log"])})
@@ -26,9 +30,11 @@ def check(history):
         if write.done and write.name == "add":
             yield from compare_count(write.result, (len(targets[write.token]),) * 2, write)
     for read in history.named("get", "add and get"):
-        if read.done:
+        if read.done and targets[read.token]:
             (identity,) = targets[read.token]
             yield from _check_read(read, history.final.get(identity, history.initial[identity]), by_counter[identity])
+        elif read.done and read.result:
+            yield Anomaly("lost write", f"it gave {read.result}", read)
 
 
 def _check_read(read, final, writes):

@@ -32,6 +32,8 @@ def check(history):
             yield from compare_facts(found, job, operation)
             if job["_id"] in claims and claims[job["_id"]].settled < operation.start:
                 yield Anomaly("stale read", f"{job['_id']} was taken by {claims[job['_id']]}", operation)
+        if operation.may_skip and operation.name == "claim":
+            continue
         waiting = (jobs[each] for each, (a, b) in open_during.items() if a < operation.start and operation.end < b)
         if passed := [each["_id"] for each in waiting if _precedes(each, job, sort) and matches(each, filter)]:
             yield Anomaly("missed", f"it gave {job and job['_id']} while {passed} were open", operation)

@@ -74,6 +74,8 @@ def _check_logs(writes, last, made, email, *, complete):
 
 def _check_answer(operation, present, removed, email):
     there = [each for each, (since, until) in present.items() if since < operation.start and operation.end < until]
+    if operation.may_skip and operation.name != "get":
+        there = []
     result = operation.result
     if operation.name == "upsert":
         yield from compare_count(bool(result["matched"]) + result["inserted"], 1, operation)
