@@ -18,9 +18,9 @@ from rewriting.language.syntax import depth as depth_of
 from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.summary import HeightBound, Summary
 from rewriting.moves.move_set import MoveSet
-from rewriting.moves.reach import read_by_filter
 from rewriting.moves.reads.pushdown import push_down
 from rewriting.query.filters import paths_in
+from rewriting.query.reach import read_by_filter
 from rewriting.rewriter import Query, conjunction
 from summaries.scanning.once import scan_paths
 from summaries.scanning.survey import Name
@@ -87,7 +87,7 @@ def _indexes_used(plan: object) -> Iterator[str]:
 
 
 def explain_by_rules(name: Name, query: Query, moves: MoveSet, depth: int | None, reason: str) -> Explained:
-    from proxy.engine.explanation import describe_rule
+    from proxy.engine.explain import describe_rule
 
     target, started = PlanningContext(HeightBound(depth) if depth else None), time.perf_counter()
     try:
@@ -116,12 +116,12 @@ def explain_by_rules(name: Name, query: Query, moves: MoveSet, depth: int | None
 
 def _through_moves(filter: Mapping[str, Any], moves: MoveSet, indexes: Sequence[Index] | None) -> dict[str, Any]:
     """The moves that affect a filter on the current form, and the stored paths that its keys may come from."""
-    from proxy.moving.explaining import describe_move
+    from proxy.engine.explain import describe_rule
 
     seen = {move for group in moves.groups_of(set(read_by_filter(filter))) for move in group.moves}
     paths = sorted({place for path in paths_in(filter) for place in moves.places_of(path)})
     unindexed = {} if indexes is None else {"unindexed": [path for path in paths if not serves(indexes, path)]}
-    shown = [describe_move(move) for move in moves.moves if move in seen]
+    shown = [describe_rule(move) for move in moves.moves if move in seen]
     return {"moves": shown, "paths": paths, **unindexed, "recheck": push_down(filter, moves).recheck}
 
 

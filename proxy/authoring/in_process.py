@@ -34,6 +34,8 @@ class _Upstream:
     def __init__(self, session: AsyncClientSession, address: tuple[str, int | None]) -> None:
         self._session = session
         self.address = address
+        self.turn = asyncio.Lock()
+        """A connection runs its commands in the order in which they were given."""
 
     async def run(
         self, command: Mapping[str, Any] | bytes, sequences: op_msg.RawSequences | None = None
@@ -42,7 +44,8 @@ class _Upstream:
         body |= {name: list(map(raw.wrap, documents)) for name, documents in (sequences or {}).items()}
         database = self._session.client[body.pop("$db")]
         body.pop("$readPreference", None)
-        return await database.command(body, check=False, codec_options=RAW, session=self._session)
+        async with self.turn:
+            return await database.command(body, check=False, codec_options=RAW, session=self._session)
 
     async def forward(self, request: Request) -> RawBSONDocument:
         return await self.run(request.raw)
@@ -78,7 +81,9 @@ async def local_proxy(settings: Settings, name: Name) -> AsyncIterator[LocalProx
         session = await opened.enter_async_context(client.start_session(causal_consistency=False))
         opened.push_async_callback(handler.close)
         await handler.start()
-        yield LocalProxy(handler, _Upstream(session, await client.primary or min(client.nodes)))
+        upstream = _Upstream(session, await client.primary or min(client.nodes))
+        opened.push_async_callback(upstream.turn.acquire)  # The abort of a read's transaction may still be on its way.
+        yield LocalProxy(handler, upstream)
 
 
 class BlockingProxy:

@@ -20,7 +20,9 @@ class Code(IntEnum):
     TypeMismatch = 14
     Overflow = 15
     AuthenticationFailed = 18
+    IllegalOperation = 20
     InvalidBSON = 22
+    LockTimeout = 24
     NamespaceNotFound = 26
     IndexNotFound = 27
     CursorNotFound = 43
@@ -29,6 +31,7 @@ class Code(IntEnum):
     MaxTimeMSExpired = 50
     NotSingleValueField = 54
     InvalidOptions = 72
+    InvalidNamespace = 73
     OperationFailed = 96
     NotExactValueField = 111
     WriteConflict = 112
@@ -36,11 +39,14 @@ class Code(IntEnum):
     ExceededMemoryLimit = 146
     CommandNotSupportedOnView = 166
     QueryPlanKilled = 175
+    TransactionTooOld = 225
     CursorKilled = 237
     SnapshotTooOld = 239
     ConversionFailure = 241
     SnapshotUnavailable = 246
     StaleChunkHistory = 250
+    NoSuchTransaction = 251
+    OperationNotSupportedInTransaction = 263
     MigrationConflict = 272
     CursorInUse = 292
     NonConformantBSON = 378

@@ -22,6 +22,8 @@ _MEANINGS: Final = {
     "branches": "The queries that those reads sent",
     "skipped_partitions": "Partitions that reads had no need to look at",
     "replans": "Reads that were planned again without summaries",
+    "plan_cache_hits": "Reads whose plan came from the plan cache",
+    "fallbacks": "Reads that the proxy could not finish by itself, and left to MongoDB's stages",
     "private_scans": "Collections scanned for the sake of one read",
 }
 
@@ -38,6 +40,8 @@ class _Counters(Collector):
 _collector = _Counters()
 REGISTRY.register(_collector)
 counters: Final = _collector.values
+plans: Final[Counter[str]] = Counter()
+"""How many reads each kind of operator, and each way to fix the moment of a read, has answered."""
 open_cursors: Final = Gauge("mongoreason_open_cursors", "Cursors that live in the proxy")
 buffered_bytes: Final = Gauge("mongoreason_buffered_bytes", "Results that those cursors hold")
 _seconds: Final = Histogram("mongoreason_query_seconds", "Time until a reasoning command's first reply")

@@ -1,15 +1,21 @@
 """Finding out whether a command asks for reasoning."""
 
+import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Final
 
 from proxy.base.errors import Code
-from proxy.commands.pipelines import stages_in
-from proxy.mongo.operation import Command
+from proxy.engine.statements.pipelines import stages_in
+from proxy.mongo.operation import Command, Operation
+from proxy.server.exchange import Request
 from rewriting.filters.read_filter import CONNECTIVES
 
+log = logging.getLogger(__name__)
+
 WORD: Final = "reasoning"
+MARK: Final = b"easoning"
+"""Every message with a flag has these bytes, and so has one that spells it with a capital by mistake."""
 _OPERATOR: Final = "$reasoning"
 _FILTER_FIELDS: Final = ("filter", "query", "q")
 _STATEMENT_FIELDS: Final = ("updates", "deletes", "ops")
@@ -22,33 +28,43 @@ class Flag:
     removed: bool
     """Whether the command has changed, so that its bytes can no longer be relayed."""
     show_inferred: bool = False
+    repeats: bool = False
+
+
+UNFLAGGED: Final = Flag(None, removed=False)
+
+
+def flag_of(operation: Operation, request: Request) -> Flag:
+    return take_flag(operation.command) if MARK in request.raw else UNFLAGGED
 
 
 def take_flag(command: Command) -> Flag:
     """Read the flags of a command, and remove `$reasoning`, which MongoDB would refuse."""
     inner = command.get("explain")
     commands = [command, inner] if isinstance(inner, dict) else [command]
-    comments = [_meaning(each.get("comment")) for each in commands]
+    comments = [each.get("comment") for each in commands]
     operators = []
     for filter in [filter for each in commands for filter in _filters_of(each)]:
-        comments.append(_meaning(filter.get("$comment")))
+        comments.append(filter.get("$comment"))
         if _OPERATOR in filter:
             operators.append(filter.pop(_OPERATOR))
     if not all(isinstance(value, bool) for value in operators):
         raise Code.BadValue.error(f"{_OPERATOR} must be true or false")
-    said = {*operators, *comments} - {None}
+    said = {*operators, *map(_meaning, comments)} - {None}
     if len(said) > 1:
         raise Code.BadValue.error("the command both asks for reasoning and opts out of it")
-    shows = any(_shows_inferred(each.get("comment")) for each in commands)
-    return Flag(next(iter(said), None), bool(operators), shows)
-
-
-def _shows_inferred(comment: object) -> bool:
-    if not isinstance(comment, Mapping) or comment.get(WORD) is not True or "show" not in comment:
-        return False
-    if comment["show"] not in ("inferred", "stored"):
+    if not said and any(isinstance(each, str) and each.strip().lower() == WORD for each in comments):
+        log.warning('a comment differs from "reasoning" only in case or spaces, so its command does not reason')
+    # The options may stand in a comment of their own, beside a flag in the filter.
+    options = {name: value for each in comments if isinstance(each, Mapping) for name, value in each.items()}
+    if said != {True}:
+        return Flag(next(iter(said), None), bool(operators))
+    is_ours = any(isinstance(each, Mapping) and WORD in each for each in comments)
+    if is_ours and options.get("show", "stored") not in ("inferred", "stored"):
         raise Code.BadValue.error('show takes "inferred" or "stored"')
-    return bool(comment["show"] == "inferred")
+    if is_ours and not isinstance(options.get("repeats", False), bool):
+        raise Code.BadValue.error("repeats takes true or false")
+    return Flag(True, bool(operators), options.get("show") == "inferred", options.get("repeats") is True)
 
 
 def _meaning(comment: object) -> bool | None:

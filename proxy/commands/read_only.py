@@ -3,8 +3,8 @@
 from typing import Final
 
 from proxy.base.errors import Code
-from proxy.commands import pipelines
-from proxy.metadata.names import Names
+from proxy.engine.statements import pipelines
+from proxy.metadata.catalog import CollectionCatalog
 from proxy.metadata.rule_snapshot import RuleSnapshot
 from proxy.mongo.operation import Command
 
@@ -15,22 +15,24 @@ COMMANDS: Final = frozenset(
 """Those that are refused on such a name."""
 
 
-def is_own_name(names: Names, book: RuleSnapshot, database: str, collection: object) -> bool:
+def is_own_name(names: CollectionCatalog, book: RuleSnapshot, database: str, collection: object) -> bool:
     if not isinstance(collection, str):
         return False
     return f"{database}.{collection}" in names.virtual or book.labelled(database, collection) is not None
 
 
-def refuse_misuse(names: Names, book: RuleSnapshot, database: str, command: Command, obstacle: str | None) -> None:
-    """Raises if the command would hand such a name to MongoDB. `obstacle` says why it is not a read, if it is not."""
+def refuse_misuse(
+    names: CollectionCatalog, book: RuleSnapshot, database: str, command: Command, unsupported: str | None
+) -> None:
+    """Raises if the command would hand such a name to MongoDB. `unsupported` is set unless it is a read."""
     name, target = next(iter(command.items()), ("", ""))
     uses = list(pipelines.other_namespaces(command.get("pipeline"), database))
     if name == "renameCollection":
         uses += [(name, *str(command.get(field)).partition(".")[::2]) for field in (name, "to")]
     elif name == "create":
         uses.append(("a view", database, command.get("viewOn", "")))
-    if obstacle and (name in COMMANDS or name in ("find", "aggregate")):
-        uses.append((obstacle, database, target))
+    if unsupported and (name in COMMANDS or name in ("find", "aggregate")):
+        uses.append((unsupported, database, target))
     for use, its_database, collection in uses:
         if is_own_name(names, book, its_database, collection):
             message = f"{its_database}.{collection} is a read-only name in mongoreason, which {use} cannot use"

@@ -1,41 +1,23 @@
-"""A read as it arrives: whether it is to reason, whether it can, and who answers it."""
+"""`find`, `count`, `distinct`, `aggregate`, and `explain` of these: what is in force for one, and who answers it."""
 
 from typing import Final
 
 from proxy.base.errors import Code, CommandError
-from proxy.base.tracing import Trace, traced
-from proxy.commands import pipelines
-from proxy.commands.flag import Flag
-from proxy.commands.reads.explain import explain
-from proxy.commands.reads.labelled import find_labelled
-from proxy.commands.table import READS
-from proxy.commands.verbs.query import Queries
-from proxy.engine.executor import Executor
-from proxy.engine.reads import Read, RequestOptions
-from proxy.metadata.rule_snapshot import RuleSnapshot
-from proxy.mongo import access, raw
+from proxy.commands import read_only
+from proxy.commands.change_streams import change_stream
+from proxy.commands.flag import Flag, flag_of
+from proxy.commands.labelled import find_labelled
+from proxy.commands.services import Services
+from proxy.engine.binding import NO_RULES, ResultOptions
+from proxy.engine.statements import pipelines
+from proxy.mongo import raw
 from proxy.mongo.operation import Command, Operation
-from proxy.server.exchange import Reply
-from rewriting import Rules
-from rewriting.base.errors import RewritingError
+from proxy.server.exchange import Reply, Request
+from rewriting.base.errors import Unsupported
 
-_NO_RULES: Final = Rules(())
 _NOT_ON_DOCUMENTS: Final = frozenset(
     {"$changeStream", "$collStats", "$indexStats", "$planCacheStats", "$listSessions", "$listSearchIndexes"}
 )
-
-
-def obstacle(command: Command) -> str | None:
-    """What keeps a command from reasoning, if anything does."""
-    name, collection = next(iter(command.items()), ("an empty command", None))
-    if name not in READS:
-        return name
-    if command.get("tailable"):
-        return "a tailable cursor"
-    for stage, _ in pipelines.stages_in(command.get("pipeline")):
-        if stage in _NOT_ON_DOCUMENTS or stage in pipelines.WRITING:
-            return f"a pipeline with {stage}"
-    return None if isinstance(collection, str) else f"{name} without a collection's name"
 
 
 def refusal(what: str) -> CommandError:
@@ -44,64 +26,81 @@ def refusal(what: str) -> CommandError:
     )
 
 
-async def answer_read(
-    executor: Executor,
-    queries: Queries,
-    book: RuleSnapshot,
-    operation: Operation,
-    command: Command,
-    encoded: bytes,
-    flag: Flag,
-    *,
-    reasons: bool,
-) -> Reply | None:
-    """`command` is the read itself, which in an `explain` is not the caller's command. None relays it."""
+def cannot_infer(command: Command) -> str | None:
+    """What keeps `->` rules from applying to a read, if anything does. Moves may apply all the same."""
     name, collection = next(iter(command.items()))
-    if text := book.labelled(operation.database, collection):
-        if name != "find":
+    if command.get("tailable"):
+        return "a tailable cursor"
+    for stage, _ in pipelines.stages_in(command["pipeline"]) if "pipeline" in command else ():
+        if stage in _NOT_ON_DOCUMENTS:
+            return f"a pipeline with {stage}"
+    return None if isinstance(collection, str) else f"{name} without a collection's name"
+
+
+async def read(services: Services, operation: Operation, request: Request) -> Reply | None:
+    command = operation.command["explain"] if request.name == "explain" else operation.command
+    book, collection = services.rules.book, next(iter(command.values()))
+    flag, unsupported = flag_of(operation, request), cannot_infer(command)
+    writes = "pipeline" in command and pipelines.writes(command["pipeline"])
+    is_own = read_only.is_own_name(services.catalog, book, operation.database, collection)
+    if services.catalog.virtual or book.has_ontologies:
+        read_only.refuse_misuse(
+            services.catalog, book, operation.database, command, unsupported or "$out or $merge" * writes
+        )
+    if is_own and (text := book.labelled(operation.database, collection)):
+        if "find" not in command:
             raise Code.CommandNotSupported.error(f"{collection!r} is a labelled query, which only find can read")
-        return await find_labelled(queries, operation, command, text)
-    names = executor.provider.names
-    virtual = f"{operation.database}.{collection}" in names.virtual
-    rules = book.rules if reasons else _NO_RULES
-    across_shards = operation.in_transaction and executor.is_sharded(operation)
-    show = reasons and flag.show_inferred
-    asking = RequestOptions(rules, flag.asked is None, encoded, virtual, book.unbounded, show, across_shards)
-    read = READS[name](operation, command, asking)
-    with traced(name, read.namespace, executor.settings.slow_ms) as trace:
-        try:
-            return await _answer(executor, read, flag, trace)
-        except RewritingError:
-            # The message tells of the rules, and perhaps of what is stored.
-            await access.require_read(operation, await names.members(operation, collection))
-            raise
+        return await find_labelled(services.queries, operation, command, text)
+    if unsupported == "a pipeline with $changeStream" and flag.asked is not False:
+        reply = await change_stream(services, operation, request, flag)
+        if reply is None and flag.asked:
+            raise refusal(unsupported)
+    elif flag.asked is False and not is_own:
+        reply = None
+    else:
+        reply = await _by_the_engine(services, operation, request, command, flag, unsupported, writes)
+    return reply or await without_flag(operation, request, flag)
 
 
-async def _answer(executor: Executor, read: Read, flag: Flag, trace: Trace) -> Reply | None:
-    operation = read.operation
-    if not read.is_readable:
-        return await as_plain(operation, flag)
-    if operation.name != "explain" and (recalled := executor.recall(read)):
-        raw.require_exact(read.asking.encoded, operation.command)
-        return await executor.execute(read, trace, recalled)
-    plain = await executor.threads.run(operation, read.is_plain, inline=read.is_small) and not read.is_virtual
-    if flag.removed or not plain or _names_inferable_key(read):
-        raw.require_exact(read.asking.encoded, operation.command)
-    trace.end_phase("reading")
-    if operation.name == "explain" or read.command.get("explain") is True:
-        return await explain(executor, read, trace, plain=plain)
-    if plain:
-        trace.plan = "plain"
-        return await as_plain(operation, flag)
-    if read.is_virtual and "hint" in read.command:
-        raise Code.CommandNotSupported.error(f"a hint cannot be given for {read.namespace}, a set of collections")
-    return await executor.execute(read, trace)
+async def without_flag(operation: Operation, request: Request, flag: Flag) -> bytes | None:
+    """For a command that is MongoDB's to answer. None if its bytes can be relayed."""
+    if not flag.removed:
+        return None
+    raw.require_exact(request.raw)
+    return raw.bytes_of(await operation.client.run(operation.command))
 
 
-async def as_plain(operation: Operation, flag: Flag) -> Reply | None:
-    return raw.bytes_of(await operation.client.run(operation.command)) if flag.removed else None
+async def _by_the_engine(
+    services: Services,
+    operation: Operation,
+    request: Request,
+    command: Command,
+    flag: Flag,
+    unsupported: str | None,
+    writes: bool,
+) -> bytes | None:
+    implied, engine = services.implied, services.engine
+    namespace = f"{operation.database}.{next(iter(command.values()))}"
 
+    def in_force(name: str) -> tuple[bool, ResultOptions | None]:
+        reasons = implied.reasons(operation.client, name) if flag.asked is None else flag.asked
+        # An unchanged application's `$out` is a write, and those infer only where that is asked for.
+        infers = (flag.asked or implied.writes_by_rules(name)) if writes else reasons
+        show = flag.show_inferred or implied.shows_inferred(name)
+        return reasons, ResultOptions(flag.asked is None, show, flag.repeats) if infers and not unsupported else None
 
-def _names_inferable_key(read: Read) -> bool:
-    """Decoding keeps only the last of a repeated key, which could hide one."""
-    return any(key.encode() in read.asking.encoded for key in read.query.rewriter.inferable)
+    reasons, options = in_force(namespace)
+    rules = NO_RULES if flag.asked is False else services.rules_for(operation, reasons or options is not None)
+    statement = await engine.statement(operation, command, request.raw, rules, options)
+    own = statement.binding.own
+    if own.view and not reasons and (under := in_force(f"{operation.database}.{own.name}"))[0]:
+        statement = await engine.statement(
+            operation, command, request.raw, services.rules_for(operation, True), under[1]
+        )
+    if unsupported and flag.asked and (not statement.binding.has_moves or rules.for_collection(namespace).inferable):
+        raise refusal(unsupported)
+    if command.get("tailable") and own.moves:
+        raise Unsupported("a tailable cursor cannot give current forms: use a change stream")
+    if not (options or writes or statement.binding.has_moves or statement.binding.is_virtual):
+        return None
+    return await engine.answer(statement)

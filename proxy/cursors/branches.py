@@ -38,6 +38,7 @@ class FanOutState:
     spool: Spool = field(default_factory=Spool)
     parked: bool = False
     """Whether its cursor is idle and has given its memory up."""
+    reads_ahead: bool = True
     draining: bool = False
     """Whether the branches are read to their end and onto disk, before their snapshot expires."""
 
@@ -54,16 +55,16 @@ class FanOutState:
 class Branch:
     """Starts at once. Its owner must close it."""
 
-    def __init__(self, trunk: FanOutState, member: Host, command: Command) -> None:
-        self._trunk = trunk
+    def __init__(self, state: FanOutState, member: Host, command: Command) -> None:
+        self._state = state
         self._member = member
         self._command = command
-        self._session = trunk.pool.session()
-        for told in (trunk.times, command):  # A secondary refuses to wait for a time that it has not heard of.
+        self._session = state.pool.session()
+        for told in (state.times, command):  # A secondary refuses to wait for a time that it has not heard of.
             if "$clusterTime" in told:
                 self._session.advance_cluster_time(told["$clusterTime"])
         self._cursor: Page | None = None
-        self._batch_size = max(2, _FIRST_DOCUMENTS // trunk.width)
+        self._batch_size = max(2, _FIRST_DOCUMENTS // state.width)
         self._batches: deque[bytes | Extent] = deque()
         self._queued = 0
         self._lent = 0
@@ -73,11 +74,11 @@ class Branch:
 
     async def next(self) -> bytes | None:
         """The next raw array of results, which counts as buffered until the call after. None at the end."""
-        self._trunk.buffers.used -= self._lent
+        self._state.buffers.used -= self._lent
         self._lent = 0
         while True:
-            if self._trunk.failure:
-                raise self._trunk.failure
+            if self._state.failure:
+                raise self._state.failure
             if self._closed:
                 raise Code.CursorKilled.error("the cursor was killed")
             if self._batches:
@@ -89,8 +90,8 @@ class Branch:
             await asyncio.wait([self._fetching])
         batch = self._batches.popleft()
         if isinstance(batch, Extent):
-            batch = self._trunk.spool.read(batch)
-            self._trunk.buffers.claim(len(batch))
+            batch = self._state.spool.read(batch)
+            self._state.buffers.claim(len(batch))
         else:
             self._queued -= len(batch)
         self._lent = len(batch)
@@ -100,21 +101,21 @@ class Branch:
     def park(self) -> int:
         """Moves its batches to disk, and stops counting the one that is lent. Returns that one's size."""
         for number, batch in enumerate(list(self._batches)):
-            if isinstance(batch, bytes) and (extent := self._trunk.spool.write(batch)):
+            if isinstance(batch, bytes) and (extent := self._state.spool.write(batch)):
                 self._batches[number] = extent
                 self._queued -= len(batch)
-                self._trunk.buffers.used -= len(batch)
+                self._state.buffers.used -= len(batch)
         lent, self._lent = self._lent, 0
-        self._trunk.buffers.used -= lent
+        self._state.buffers.used -= lent
         return lent
 
     def resume(self, lent: int) -> None:
-        self._trunk.buffers.claim(lent)
+        self._state.buffers.claim(lent)
         self._lent = lent
 
     async def close(self) -> None:
         self._closed = True
-        self._trunk.buffers.used -= self._queued + self._lent
+        self._state.buffers.used -= self._queued + self._lent
         self._queued = self._lent = 0
         self._batches.clear()
         try:
@@ -129,7 +130,7 @@ class Branch:
             await self._session.end_session()
 
     async def _kill(self) -> None:
-        pool = self._trunk.pool
+        pool = self._state.pool
         while fetching := self._fetching:
             # Repeated, because the kill may overtake the query that it is meant for.
             if not (await asyncio.wait([fetching], timeout=0.02))[0]:
@@ -139,15 +140,15 @@ class Branch:
             await self._run(command)
 
     def read_ahead(self) -> None:
-        trunk = self._trunk
+        state = self._state
         spooled = self._batches and isinstance(self._batches[-1], Extent)
-        hungry = self._queued < trunk.fetch_bytes // 2 and not (trunk.parked or spooled)
-        if trunk.draining or (hungry and trunk.buffers.roomy):
+        hungry = self._queued < state.fetch_bytes // 2 and state.reads_ahead and not (state.parked or spooled)
+        if state.draining or (hungry and state.buffers.roomy):
             self._fetch()
 
     def _fetch(self) -> None:
         exhausted = self._cursor is not None and not self._cursor.cursor_id
-        if not (self._fetching or exhausted or self._closed or self._trunk.failure):
+        if not (self._fetching or exhausted or self._closed or self._state.failure):
             self._fetching = asyncio.create_task(self._receive())
 
     async def _receive(self) -> None:
@@ -156,25 +157,25 @@ class Branch:
             page = Page.of(reply)
             self._cursor = page._replace(batch=b"")
             if not self._closed:
-                self._trunk.note_times(reply)
+                self._state.note_times(reply)
                 self._keep(page.batch)
         except Exception as error:
             if not self._closed:
-                self._trunk.failure = self._trunk.failure or error
+                self._state.failure = self._state.failure or error
         finally:
             self._fetching = None
         self.read_ahead()
 
     def _keep(self, batch: bytes) -> None:
-        trunk = self._trunk
-        if (trunk.parked or trunk.draining) and (extent := trunk.spool.write(batch)):
+        state = self._state
+        if (state.parked or state.draining) and (extent := state.spool.write(batch)):
             self._batches.append(extent)
         else:
-            trunk.draining = False
-            trunk.buffers.claim(len(batch))
+            state.draining = False
+            state.buffers.claim(len(batch))
             self._queued += len(batch)
             self._batches.append(batch)
-        self._batch_size = max(1, self._batch_size * self._trunk.fetch_bytes // len(batch))
+        self._batch_size = max(1, self._batch_size * self._state.fetch_bytes // len(batch))
 
     async def _open(self) -> RawBSONDocument:
         size = {"batchSize": self._batch_size}
@@ -186,4 +187,4 @@ class Branch:
 
     async def _run(self, command: Command) -> RawBSONDocument:
         api = fields_of(self._command, *API_FIELDS)
-        return await self._trunk.pool.run(self._member, self._trunk.database, command | api, self._session)
+        return await self._state.pool.run(self._member, self._state.database, command | api, self._session)

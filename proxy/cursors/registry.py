@@ -23,14 +23,14 @@ ID_MARK: Final = b"rs\x6d"
 @dataclass(eq=False)
 class _Cursor:
     id: Int64
-    feed: ResultStream
+    stream: ResultStream
     namespace: str
     collections: Sequence[str]
     """What its reader must be allowed to read."""
     session: object
     users: access.Users = frozenset()
     times: Mapping[str, Any] = field(default_factory=dict)
-    """For a feed that has none of its own."""
+    """For a stream that has none of its own."""
     expires: bool = True
     expiry: asyncio.TimerHandle | None = None
     reading: asyncio.Future[bytes] | None = None
@@ -63,32 +63,36 @@ class Cursors:
     async def open(
         self,
         operation: Operation,
-        feed: ResultStream,
+        stream: ResultStream,
         collection: str,
         collections: Sequence[str],
         options: Mapping[str, Any],
     ) -> bytes:
-        """Take charge of a feed, and reply with its first batch. `options` are named as in `find`."""
+        """Take charge of a stream, and reply with its first batch. `options` are named as in `find`."""
         size, single = whole_number(options.get("batchSize")), bool(options.get("singleBatch"))
         if self.full:
-            self.discard(feed)
+            self.discard(stream)
             raise Code.OperationFailed.error(f"the proxy has as many cursors open as --max-cursors ({self._limit})")
         cursor = _Cursor(
-            self._new_id(), feed, f"{operation.database}.{collection}", collections, _session_of(operation)
+            self._new_id(), stream, f"{operation.database}.{collection}", collections, _session_of(operation)
         )
         cursor.expires = not options.get("noCursorTimeout")
         self._open[cursor.id] = cursor
         try:
             # Even for an empty first batch: whatever can go wrong in starting must go wrong now.
-            await feed.prime()
-            batch = await feed.batch(FIRST_BATCH_SIZE if size is None else size)
-            if not (feed.exhausted or single):
+            await stream.prime()
+            batch = await stream.batch(FIRST_BATCH_SIZE if size is None else size)
+            if not (stream.exhausted or single):
                 cursor.times = operation.times
                 cursor.users = await access.users_of(operation)
         except BaseException:
             self._drop(cursor)
             raise
-        return self._page(cursor, batch, last=single).reply(feed.times or operation.times, first=True)
+        return self._page(cursor, batch, last=single).reply(stream.times or operation.times, first=True)
+
+    @property
+    def has_room(self) -> bool:
+        return self.buffers.roomy and not self.full
 
     def can_keep(self, batch: bytes) -> bool:
         return not self.full and self.buffers.used + len(batch) <= self.buffers.limit
@@ -96,8 +100,8 @@ class Cursors:
     async def adopt(self, operation: Operation, first: Page, last: bytes) -> bytes:
         """Reply with the first batch of a cursor of MongoDB's, and keep its last one for the client."""
         users = await access.users_of(operation)
-        feed = Remainder(last, self.buffers)
-        cursor = _Cursor(self._new_id(), feed, first.namespace, [first.collection], _session_of(operation), users)
+        stream = Remainder(last, self.buffers)
+        cursor = _Cursor(self._new_id(), stream, first.namespace, [first.collection], _session_of(operation), users)
         cursor.times = operation.times
         self._open[cursor.id] = cursor
         return self._page(cursor, first.batch, last=False).reply(cursor.times, first=True)
@@ -105,7 +109,7 @@ class Cursors:
     def _park_one(self) -> bool:
         if not self._unparked:
             return False
-        self._unparked.pop(next(iter(self._unparked))).feed.park()
+        self._unparked.pop(next(iter(self._unparked))).stream.park()
         return True
 
     async def get_more(self, operation: Operation, cursor_id: int, collection: object, size: int | None) -> bytes:
@@ -121,8 +125,8 @@ class Cursors:
             cursor.expiry.cancel()
         self._unparked.pop(cursor_id, None)
         try:
-            cursor.feed.resume()
-            reading = cursor.reading = asyncio.ensure_future(cursor.feed.batch(size))
+            cursor.stream.resume()
+            reading = cursor.reading = asyncio.ensure_future(cursor.stream.batch(size))
             await asyncio.wait([reading])
             if reading.cancelled():
                 raise Code.CursorKilled.error(f"cursor id {cursor_id} was killed")
@@ -132,7 +136,7 @@ class Cursors:
             self._drop(cursor)
             raise
         cursor.reading = None
-        return self._page(cursor, batch, last=False).reply(cursor.feed.times or cursor.times, first=False)
+        return self._page(cursor, batch, last=False).reply(cursor.stream.times or cursor.times, first=False)
 
     def abandon(self, cursor_id: int) -> None:
         """For a cursor whose id no client has seen."""
@@ -147,14 +151,14 @@ class Cursors:
             if cursor.session is not None and cursor.session in ended and cursor.users == users:
                 self._drop(cursor)
 
-    def discard(self, feed: ResultStream, reading: asyncio.Future[bytes] | None = None) -> None:
-        """Close a feed without making a client wait for it."""
+    def discard(self, stream: ResultStream, reading: asyncio.Future[bytes] | None = None) -> None:
+        """Close a stream without making a client wait for it."""
 
         async def close() -> None:
             if reading:
                 reading.cancel()
                 await asyncio.gather(reading, return_exceptions=True)
-            await feed.close()
+            await stream.close()
 
         task = asyncio.create_task(close())
         self._closing.add(task)
@@ -186,7 +190,7 @@ class Cursors:
         return cursor
 
     def _page(self, cursor: _Cursor, batch: bytes, *, last: bool) -> Page:
-        if last or cursor.feed.exhausted:
+        if last or cursor.stream.exhausted:
             self._drop(cursor)
             return Page(Int64(0), cursor.namespace, batch)
         if cursor.id in self._open:
@@ -200,4 +204,4 @@ class Cursors:
             cursor.expiry.cancel()
         self._unparked.pop(cursor.id, None)
         if self._open.pop(cursor.id, None):
-            self.discard(cursor.feed, cursor.reading)
+            self.discard(cursor.stream, cursor.reading)

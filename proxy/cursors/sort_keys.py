@@ -2,7 +2,8 @@
 
 import math
 import struct
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Final
 
 from bson import Decimal128
@@ -18,11 +19,24 @@ _DOUBLE: Final = struct.Struct("<d")
 
 def sort_keys(array: bytes) -> list[SortKey]:
     """A key for each member of a raw array."""
-    return [_BY_TYPE[kind](payload) for kind, _, payload in raw.elements(array)]
+    return [BY_TYPE[kind](payload) for kind, _, payload in raw.elements(array)]
+
+
+@dataclass(slots=True)
+class _Descending:
+    key: SortKey
+
+    def __lt__(self, other: "_Descending") -> bool:
+        return other.key < self.key
+
+
+def directed(keys: Sequence[SortKey], directions: Sequence[int]) -> list[Any]:
+    """Keys that sort upwards as these do in those directions."""
+    return [key if direction > 0 else _Descending(key) for key, direction in zip(keys, directions, strict=True)]
 
 
 def _document(payload: bytes) -> tuple[Any, ...]:
-    keys = ((name, _BY_TYPE[kind](value)) for kind, name, value in raw.elements(payload))
+    keys = ((name, BY_TYPE[kind](value)) for kind, name, value in raw.elements(payload))
     return tuple((key[0], name, key) for name, key in keys)
 
 
@@ -45,7 +59,7 @@ def _scoped_code(payload: bytes) -> SortKey:
     return (65, payload[8 : end - 1], _document(payload[end:]))
 
 
-_BY_TYPE: Final[Mapping[int, Callable[[bytes], SortKey]]] = {
+BY_TYPE: Final[Mapping[int, Callable[[bytes], SortKey]]] = {
     0xFF: lambda _: (-1,),
     0x06: lambda _: (0,),  # Undefined, which is also the key of `[]`.
     0x0A: lambda _: (5,),

@@ -10,7 +10,7 @@ from typing import Any, Final
 
 from proxy.base.errors import Code, CommandError
 from proxy.cursors.branches import Branch, FanOutState
-from proxy.cursors.sort_keys import SortKey, sort_keys
+from proxy.cursors.sort_keys import directed, sort_keys
 from proxy.cursors.streams import Merge
 from proxy.mongo import raw
 from proxy.wire.frames import INT32
@@ -42,14 +42,6 @@ class Order:
         return None if self.limit is None else self.skip + self.limit
 
 
-@dataclass(slots=True)
-class _Descending:
-    key: SortKey
-
-    def __lt__(self, other: "_Descending") -> bool:
-        return other.key < self.key
-
-
 def keyed(key: Any = None) -> list[dict[str, Any]]:
     """Stages that send an array of sort keys ahead of each document: by default, those that MongoDB sorted by.
 
@@ -66,7 +58,6 @@ class _Run:
         self.window: list[_Keyed] = []
         self._branch = branch
         self._directions = directions
-        self._descending = [position for position, direction in enumerate(directions) if direction < 0]
         self.rest: deque[bytes] = deque()
 
     async def refill(self) -> None:
@@ -77,22 +68,25 @@ class _Run:
         self.window = [(self._key(rest.popleft()), rest.popleft()) for _ in range(min(_WINDOW, len(rest) // 2))]
 
     def _key(self, holder: bytes) -> list[Any]:
-        key: list[Any] = sort_keys(holder[_KEY_START:-1])
+        key = sort_keys(holder[_KEY_START:-1])
         if len(key) != len(self._directions):
             raise NoSortKey
-        for position in self._descending:
-            key[position] = _Descending(key[position])
-        return key
+        return directed(key, self._directions)
 
 
 class SortedMerge(Merge):
     """The branches' pipelines must end in `keyed`."""
 
-    def __init__(self, trunk: FanOutState, branches: Sequence[Branch], order: Order) -> None:
-        super().__init__(trunk, branches)
+    def __init__(self, state: FanOutState, branches: Sequence[Branch], order: Order) -> None:
+        super().__init__(state, branches)
         self._order = order
         self._runs = [_Run(branch, order.directions) for branch in branches]
         self._merged = 0
+        state.reads_ahead = False  # Many sorted cursors are closed after their first batch.
+
+    def resume(self) -> None:
+        self._state.reads_ahead = True
+        super().resume()
 
     @property
     def _held(self) -> list[Any]:

@@ -1,4 +1,4 @@
-"""A feed is what a cursor of the proxy's own reads from. Documents stay raw from end to end."""
+"""A stream is what a cursor of the proxy's own reads from. Documents stay raw from end to end."""
 
 import asyncio
 import pickle
@@ -10,7 +10,6 @@ from typing import Any, Final
 from proxy.cursors.branches import Branch, FanOutState
 from proxy.cursors.buffers import Buffers, Extent, Spool
 from proxy.mongo import raw
-from proxy.mongo.operation import Command, Operation
 from proxy.mongo.replies import MAX_BATCH_BYTES
 
 COUNT_FIELD: Final = "n"
@@ -51,7 +50,7 @@ class ResultStream(ABC):
         return bool(self._ready)
 
     async def drain(self) -> AsyncGenerator[list[bytes], None]:
-        """All the documents, in batches. Closing the generator closes the feed."""
+        """All the documents, in batches. Closing the generator closes the stream."""
         try:
             while await self.prime():
                 documents = list(self._ready)
@@ -61,7 +60,7 @@ class ResultStream(ABC):
             await self.close()
 
     async def batch(self, size: int | None) -> bytes:
-        """A raw array of `size` documents, or as many as are left or fit. None leaves the size to the feed."""
+        """A raw array of `size` documents, or as many as are left or fit. None leaves the size to the stream."""
         taken: list[bytes] = []
         ready, room = self._ready, MAX_BATCH_BYTES if size else _ENOUGH_BYTES
         while len(taken) != size and (ready or await self.prime()):
@@ -82,18 +81,6 @@ class GeneratorStream(ResultStream):
 
     async def close(self) -> None:
         await self._batches.aclose()
-
-
-class ClientScan(GeneratorStream):
-    """A read on the client's own connection, to be drained before the client is answered."""
-
-    def __init__(self, operation: Operation, command: Command) -> None:
-        super().__init__(operation.scan(command))
-        self._operation = operation
-
-    @property
-    def times(self) -> Mapping[str, Any]:
-        return self._operation.times
 
 
 class Remainder(ResultStream):
@@ -144,9 +131,9 @@ class Remainder(ResultStream):
 class Merge(ResultStream):
     """The documents of several branches, which it closes."""
 
-    def __init__(self, trunk: FanOutState, branches: Sequence[Branch]) -> None:
+    def __init__(self, state: FanOutState, branches: Sequence[Branch]) -> None:
         super().__init__()
-        self._trunk = trunk
+        self._state = state
         self._branches = branches
         self._parked: tuple[Extent, list[int]] | None = None
         self._timer: asyncio.Task[None] | None = None
@@ -157,16 +144,16 @@ class Merge(ResultStream):
         return [self._ready]
 
     def park(self) -> None:
-        if extent := self._trunk.spool.write(pickle.dumps(self._held)):
+        if extent := self._state.spool.write(pickle.dumps(self._held)):
             for each in self._held:
                 each.clear()
-            self._trunk.parked = True
+            self._state.parked = True
             self._parked = extent, [branch.park() for branch in self._branches]
 
     def resume(self) -> None:
         if self._parked is not None:
-            (extent, lent), self._parked, self._trunk.parked = self._parked, None, False
-            for each, content in zip(self._held, pickle.loads(self._trunk.spool.read(extent)), strict=True):
+            (extent, lent), self._parked, self._state.parked = self._parked, None, False
+            for each, content in zip(self._held, pickle.loads(self._state.spool.read(extent)), strict=True):
                 each.extend(content)
             for branch, size in zip(self._branches, lent, strict=True):
                 branch.resume(size)
@@ -176,7 +163,7 @@ class Merge(ResultStream):
 
         async def drain() -> None:
             await patience()
-            self._trunk.draining = True
+            self._state.draining = True
             for branch in self._branches:
                 branch.read_ahead()
 
@@ -184,7 +171,7 @@ class Merge(ResultStream):
 
     @property
     def times(self) -> Mapping[str, Any]:
-        return self._trunk.times
+        return self._state.times
 
     async def close(self) -> None:
         if self._timer:
@@ -192,14 +179,14 @@ class Merge(ResultStream):
         try:
             await asyncio.gather(*(branch.close() for branch in self._branches))
         finally:
-            self._trunk.spool.close()
+            self._state.spool.close()
 
 
 class Concatenation(Merge):
     """One branch after another, while all of them read ahead."""
 
-    def __init__(self, trunk: FanOutState, branches: Sequence[Branch]) -> None:
-        super().__init__(trunk, branches)
+    def __init__(self, state: FanOutState, branches: Sequence[Branch]) -> None:
+        super().__init__(state, branches)
         self._unread = deque(branches)
 
     async def batch(self, size: int | None) -> bytes:
@@ -227,8 +214,8 @@ class Concatenation(Merge):
 class Total(Concatenation):
     """The one document that `present` makes of the branches' counts, or none."""
 
-    def __init__(self, trunk: FanOutState, branches: Sequence[Branch], present: Callable[[int], list[bytes]]) -> None:
-        super().__init__(trunk, branches)
+    def __init__(self, state: FanOutState, branches: Sequence[Branch], present: Callable[[int], list[bytes]]) -> None:
+        super().__init__(state, branches)
         self._present = present
 
     async def _more(self) -> list[bytes] | None:

@@ -1,1 +1,1 @@
-"""Planning a reasoning read and running it: directly on the client's connection, or fanned out and merged."""
+"""Answering a read: bind its names, plan it by a list of passes, and run the resulting tree of operators."""

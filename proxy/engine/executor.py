@@ -1,15 +1,12 @@
-"""The course of one read: let the client in, learn what can be known in time, plan, run.
+"""The course of one read: find its plan, fix the moment to read at, and run the operators.
 
 A summary is true of one moment, and on a replica set a read that uses one is made at that moment. Under
 `--sole-writer`, or when other collections are read too, the present is read instead, and the answer is kept only if
-the plan still holds once the answer is complete.
+the plan still holds once the answer is complete. A short read whose summary is only taken to be current is made first,
+since its reply tells whether anything has been written since.
 
-A short read whose summary is only presumed current is made first, since its reply tells whether anything has been
-written since.
-
-MongoDB keeps a snapshot for minutes only, so none of its cursors at a snapshot is left with a client. A short one is
-read to its end. A long one is begun again: in the present, or on the proxy's own connections, which read it onto disk
-if the client is slow.
+MongoDB keeps a snapshot for minutes only, so a cursor at one is not left with the client. A short answer comes in one
+reply. A long one is begun again on the proxy's own connections, which read it onto disk if the client is slow.
 """
 
 from dataclasses import replace
@@ -17,81 +14,78 @@ from functools import partial
 from typing import Final
 
 from proxy.base.errors import Code, CommandError
-from proxy.base.settings import Settings
-from proxy.base.tracing import Trace, counters
+from proxy.base.tracing import Trace, counters, plans
+from proxy.cursors.registry import Cursors
 from proxy.cursors.sorted_merge import NoSortKey
-from proxy.engine.fan_out import FanOut, dry_run
-from proxy.engine.planning.preparer import Prepared, Preparer, may_read_snapshot
-from proxy.engine.reads import Read
-from proxy.engine.threads import RewritingThreads
-from proxy.metadata import costs
+from proxy.engine import unreplicated
+from proxy.engine.operators.fan_out import FanOut, dry_run
+from proxy.engine.operators.operator import Execution, LongRead, Relay
+from proxy.engine.planner import NO_STATISTICS, Planned, Planner
+from proxy.engine.readers import NoTransaction, Reader, SnapshotReader, TransactionReader
+from proxy.engine.statements.statement import Statement
+from proxy.metadata import costs, read_times
 from proxy.metadata.statistics import Statistics, StatisticsProvider
 from proxy.mongo import access, raw
-from proxy.mongo.operation import Operation
+from proxy.mongo.pool import Pool
 from proxy.mongo.replies import Page
+from rewriting.base.errors import Unsupported
+from rewriting.filters import quirks
 
 POOL_UNUSABLE: Final = frozenset({Code.Unauthorized, Code.AuthenticationFailed, Code.HostUnreachable})
 """The client may still get its answer on its own connection, or else the error that is its own."""
-_OUTDATED: Final = frozenset(
-    {
-        Code.SnapshotTooOld,
-        Code.SnapshotUnavailable,
-        Code.QueryPlanKilled,
-        Code.StaleChunkHistory,
-        Code.MigrationConflict,
-    }
+_NO_SNAPSHOT: Final = frozenset(
+    {Code.SnapshotTooOld, Code.SnapshotUnavailable, Code.StaleChunkHistory, Code.MigrationConflict}
 )
-_SHORT_CURSOR: Final = 1000
-"""How many documents after the first batch are read at once."""
 _MOST_SPOOLED: Final = 5_000_000
 """A collection of more documents might not be read onto disk before its snapshot expires."""
 
 
 class Executor:
-    def __init__(
-        self, settings: Settings, provider: StatisticsProvider, threads: RewritingThreads, fan_out: FanOut
-    ) -> None:
-        self.settings = settings
-        self.provider = provider
-        self.threads = threads
-        self._fan_out = fan_out
-        self._preparer = Preparer(settings.plan, provider, threads, fan_out.pool)
+    def __init__(self, mode: str, planner: Planner, provider: StatisticsProvider, pool: Pool, cursors: Cursors) -> None:
+        """`mode` is the value of `--plan`."""
+        self._mode = mode
+        self._planner = planner
+        self._provider = provider
+        self._pool = pool
+        self._cursors = cursors
 
-    def is_sharded(self, operation: Operation) -> bool:
-        return self._fan_out.pool.is_router(operation.client.address)
-
-    def recall(self, read: Read) -> Prepared | None:
-        """The plan of a read whose form is known. It takes no rewriting."""
-        return self._preparer.recall(read)
-
-    async def prepare(self, read: Read, trace: Trace, *, thorough: bool = False) -> Prepared:
-        return await self._preparer.prepare(read, trace, thorough=thorough)
-
-    async def execute(self, read: Read, trace: Trace, recalled: Prepared | None = None) -> bytes:
-        prepared = recalled or await self._preparer.prepare(read, trace, optimism=True)
-        snapshot = may_read_snapshot(read)
+    async def execute(self, statement: Statement, trace: Trace) -> bytes | None:
+        """None if the client's command can go to MongoDB as it is."""
+        planner, shape = self._planner, self._planner.shape_of(statement)
+        planned = planner.cached(statement, shape) or await planner.plan(statement, shape, trace, optimism=True)
+        is_relayed = isinstance(planned.physical.root, Relay) and planned.statistics.coverage is None
+        if not is_relayed or statement.may_hide_a_key:
+            raw.require_exact(statement.original.encoded, statement.operation.command)
+        if is_relayed:
+            trace.plan = "plain"
+            plans[Relay.name] += 1
+            return None
+        snapshot = True
         try:
-            reply = await self._run_optimistic(read, prepared, trace) if prepared.known.optimistic else None
+            reply = await self._run_optimistically(planned, trace) if planned.statistics.optimistic else None
             if reply is None:
-                prepared = await self._preparer.prepare(read, trace) if prepared.known.optimistic else prepared
-                reply = await self._run(read, prepared, trace)
-            if (answer := await self._settle(read, prepared, reply, trace)) is not None:
-                return answer
+                planned = await planner.plan(statement, shape, trace) if planned.statistics.optimistic else planned
+                reply = await self._run(planned, trace)
+            if planned.statistics.coverage is None or await self._may_keep(planned, reply):
+                return reply
+        except LongRead:
+            pass
         except CommandError as error:
-            if not _is_outdated(error, prepared):
+            if not _is_outdated(error, planned):
                 raise
             snapshot = False
         counters["replans"] += 1
-        prepared = await self._preparer.plan(read, self._preparer.no_statistics(read), trace, snapshot=snapshot)
-        return await self._run(read, prepared, trace)
+        default = planner.default_statistics(statement)
+        return await self._run(await planner.plan_or_scan(statement, shape, default, trace, snapshot=snapshot), trace)
 
-    async def _run_optimistic(self, read: Read, prepared: Prepared, trace: Trace) -> bytes | None:
+    async def _run_optimistically(self, planned: Planned, trace: Trace) -> bytes | None:
         """None if the summaries turn out not to have been current."""
-        confirm = partial(self.provider.confirm, read.operation, read.collection, prepared.known)
-        if prepared.plan.seconds >= costs.WORTH_PROVING_FIRST:
-            return await self._run(read, prepared, trace) if await confirm() else None
+        statement = planned.statement
+        confirm = partial(self._provider.confirm, statement.operation, statement.collection, planned.statistics)
+        if planned.physical.seconds >= costs.WORTH_PROVING_FIRST:
+            return await self._run(planned, trace) if await confirm() else None
         try:
-            reply = await self._run(read, prepared, trace)
+            reply = await self._run(planned, trace)
         except CommandError:
             if await confirm():
                 raise
@@ -100,92 +94,186 @@ class Executor:
         try:
             confirmed = await confirm()
         finally:
-            if not confirmed and read.has_cursor:
-                await self._abandon(read, Page.of(raw.wrap(reply)))
+            if not confirmed:
+                await self._abandon(statement, reply)
         return reply if confirmed else None
 
-    async def _abandon(self, read: Read, page: Page) -> None:
-        if page.cursor_id in self._fan_out.cursors:
-            self._fan_out.cursors.abandon(page.cursor_id)
+    async def _abandon(self, statement: Statement, reply: bytes) -> None:
+        if not statement.original.has_cursor:
+            return
+        if (page := Page.of(raw.wrap(reply))).cursor_id in self._cursors:
+            self._cursors.abandon(page.cursor_id)
         else:
-            await read.operation.kill(page)
+            await statement.operation.kill(page)
 
-    async def _run(self, read: Read, prepared: Prepared, trace: Trace) -> bytes:
-        plan, known = prepared.plan, prepared.known
-        trace.plan = plan.route
-        counters["pruned_queries"] += known.summary is not None
-        counters["skipped_partitions"] += len(plan.skipped)
+    def execution(self, planned: Planned, reader: Reader) -> Execution:
+        return Execution(planned.statement.original, planned.shape.constants, reader, self._cursors)
+
+    async def _run(self, planned: Planned, trace: Trace) -> bytes:
+        """Raises `LongRead` for a long read that had better do without its summary."""
+        physical, known, statement = planned.physical, planned.statistics, planned.statement
+        operation, original = statement.operation, statement.original
+        trace.plan = physical.route if known.summary or not statement.binding.has_moves else "moves"
+        if known.summary is not None:
+            counters["pruned_queries"] += 1
+            counters["skipped_partitions"] += physical.skipped
         try:
-            leaves = plan.branches or (known.members and plan.route != "nothing")
-            if leaves and (reply := await self._run_elsewhere(read, prepared)) is not None:
-                return reply
-            if plan.branches:
+            if physical.fan_out or (known.members and physical.route != "nothing"):
+                if (reply := await self._run_elsewhere(planned, known)) is not None:
+                    return reply
                 trace.plan = "direct"
-            await access.require_all(read.operation, prepared.collections)
-            if read.name not in plan.direct and read.needs_dry_run:
-                await dry_run(read, prepared.collections[0])
-            return await read.run(plan.direct | known.read_concern, self._fan_out.cursors)
+            if physical.collections[1:]:
+                await access.require_all(operation, physical.collections)
+            if physical.needs_dry_run:
+                await dry_run(original, original.collection if original.binding.own.view else physical.collections[0])
+            if physical.unknown_option:
+                raise Unsupported(f"the option {physical.unknown_option!r} of {original.name} cannot go with reasoning")
+            if known.snapshot is not None:
+                return await self._at_summary(planned, trace)
+            return await (
+                self._at_one_moment(planned) if physical.needs_snapshot else self._on(planned, Reader(operation))
+            )
+        except CommandError as error:
+            # A role may read a view and not its collection, which the plan names instead.
+            if error.code != Code.Unauthorized or not (statement.binding.own.view and statement.can_leave_connection):
+                raise
+            if (reply := await self._run_elsewhere(planned, await self._snapshot_for(planned) or known)) is None:
+                raise
+            return reply
         finally:
             trace.end_phase("execution")
 
-    async def _run_elsewhere(self, read: Read, prepared: Prepared) -> bytes | None:
+    async def _on(self, planned: Planned, reader: Reader) -> bytes:
+        reply = await planned.physical.root.run(self.execution(planned, reader))
+        plans[reader.name] += 1
+        return reply
+
+    async def _in_one_reply(self, planned: Planned, reader: Reader) -> bytes | None:
+        """None if the answer is too long for that."""
+        short = planned.physical.short
+        try:
+            reply = await self._on(planned, reader)
+        except LongRead:
+            short.missed()
+            return None
+        short.hit()
+        return reply
+
+    async def _run_elsewhere(self, planned: Planned, known: Statistics) -> bytes | None:
         """On the proxy's own connections. None if the client's own connection must do."""
         # A plan that the proxy chose must not make a read fail for the proxy's limits.
-        if self.settings.plan != "fanout" and not self._fan_out.has_room:
+        if self._mode != "fanout" and not self._cursors.has_room:
             return None
+        physical, statement = planned.physical, planned.statement
+        fan_out = physical.fan_out or FanOut([physical.send.command])
         try:
-            running = self._fan_out.run(read, prepared.plan, prepared.known, prepared.collections)
-            return await read.operation.in_time(running)
+            running = fan_out.run(
+                statement, planned.shape.constants, known, physical.collections, self._pool, self._cursors
+            )
+            return await statement.operation.in_time(running)
         except CommandError as error:
-            if error.code not in POOL_UNUSABLE and not isinstance(error, NoSortKey):
+            if error.code not in {*POOL_UNUSABLE, quirks.CANNOT_PLAN_BOUND} and not isinstance(error, NoSortKey):
                 raise
             return None
 
-    async def _settle(self, read: Read, prepared: Prepared, reply: bytes, trace: Trace) -> bytes | None:
-        """The answer, given the first reply of a plan. None if the read must be done again without summaries."""
-        known, cursors = prepared.known, self._fan_out.cursors
-        if known.coverage is None or prepared.plan.route == "nothing":
+    async def _at_summary(self, planned: Planned, trace: Trace) -> bytes:
+        statement, known = planned.statement, planned.statistics
+        reader = SnapshotReader(statement.operation, known.read_concern)
+        if planned.physical.short.is_due() and (reply := await self._in_one_reply(planned, reader)) is not None:
             return reply
-        page = Page.of(raw.wrap(reply)) if read.has_cursor else None
-        if page is None or not page.cursor_id:
-            return reply if known.snapshot or await self._still_holds(read, prepared) else None
-        # An unchanged application is given MongoDB's own cursor wherever that takes no summary.
-        can_do_without = known.stored_at is None and not read.asking.unbounded.get(read.shape)
-        does_without = can_do_without and (read.asking.bare or not known.snapshot)
-        if page.cursor_id in cursors:
-            if does_without:
-                cursors.abandon(page.cursor_id)
-            return None if does_without else reply
-        if known.snapshot and len(prepared.collections) == 1 and self._fan_out.has_room:
-            more = await read.operation.more(page, _SHORT_CURSOR)
-            if not more.cursor_id and cursors.can_keep(more.batch):
-                return await cursors.adopt(read.operation, page, more.batch)
-        elif not (known.snapshot or does_without):
+        if self._does_without_summary(planned):
+            raise LongRead
+        spools = statement.can_leave_connection and self._planner.documents(statement) <= _MOST_SPOOLED
+        if spools and not planned.physical.fan_out and (reply := await self._run_elsewhere(planned, known)) is not None:
             return reply
-        await read.operation.kill(page)
-        return None if does_without else await self._begin_again(read, prepared, trace)
+        present = replace(known, snapshot=None, members=(), optimistic=False)
+        planned = await self._planner.plan_with(statement, planned.shape, present, trace)
+        return await self._run(replace(planned, physical=replace(planned.physical, fan_out=None)), trace)
 
-    async def _begin_again(self, read: Read, prepared: Prepared, trace: Trace) -> bytes:
-        """A long cursor that is to keep its summary."""
-        spools = read.can_leave_connection and self._preparer.documents(read) <= _MOST_SPOOLED
-        spools &= not self.is_sharded(read.operation)
-        if spools and not prepared.plan.branches and (reply := await self._run_elsewhere(read, prepared)) is not None:
-            return reply
-        prepared = await self._preparer.plan_with(read, replace(prepared.known, snapshot=None, members=()), trace)
-        return await self._run(read, replace(prepared, plan=replace(prepared.plan, branches=())), trace)
+    def _does_without_summary(self, planned: Planned) -> bool:
+        """For a long read. An unchanged application is given MongoDB's own cursor wherever that takes no summary."""
+        known, statement = planned.statistics, planned.statement
+        can_do_without = known.paths is None and not self._planner.is_unbounded(statement)
+        return can_do_without and (statement.binding.options.bare or known.snapshot is None)
 
-    async def _still_holds(self, read: Read, prepared: Prepared) -> bool:
-        stored_at = prepared.known.stored_at
-        now = await self._preparer.learn(read, stored_at and stored_at[0], Statistics(), costs.LONGEST_WAIT)
+    async def _may_keep(self, planned: Planned, reply: bytes) -> bool:
+        """Whether the first reply of a plan that used a summary stands. If not, its cursor is closed."""
+        statement, known = planned.statement, planned.statistics
+        if planned.physical.route == "nothing" or (known.snapshot is not None and not planned.physical.fan_out):
+            return True
+        is_open = statement.original.has_cursor and Page.of(raw.wrap(reply)).cursor_id
+        if not is_open:
+            return known.snapshot is not None or await self._still_holds(planned)
+        if self._does_without_summary(planned):
+            await self._abandon(statement, reply)
+            return False
+        return True
+
+    async def _still_holds(self, planned: Planned) -> bool:
+        now = await self._planner.learn(planned.statement, NO_STATISTICS, costs.LONGEST_WAIT)
         if now.coverage is None:
             return False
-        now = replace(now, snapshot=None, estimates=prepared.known.estimates)
-        before, after = prepared.plan, (await self._preparer.plan_with(read, now, Trace())).plan
-        return (before.direct, before.branches) == (after.direct, after.branches)
+        now = replace(now, snapshot=None, estimates=planned.statistics.estimates)
+        before, after = (
+            planned.logical,
+            (await self._planner.plan_with(planned.statement, planned.shape, now, Trace())).logical,
+        )
+        assert before is not None and after is not None
+        return (before.command, before.branches) == (after.command, after.branches)
+
+    def first_reader(self, planned: Planned) -> type[Reader]:
+        """How a short read with this plan fixes its moment."""
+        statement, address = planned.statement, planned.statement.operation.client.address
+        if planned.statistics.snapshot is not None:
+            return SnapshotReader
+        if not planned.physical.needs_snapshot or not read_times.is_ours_to_choose(statement.operation):
+            return Reader
+        if statement.writes or self._pool.is_standalone(address):
+            return unreplicated.RepeatingReader
+        return (
+            TransactionReader if read_times.can_read_in_transaction(self._pool, statement.operation) else SnapshotReader
+        )
+
+    async def _at_one_moment(self, planned: Planned) -> bytes:
+        statement, kind = planned.statement, self.first_reader(planned)
+        operation = statement.operation
+        if kind is Reader:
+            return await self._on(planned, Reader(operation))
+        may_be_short = planned.physical.short.is_due()
+        if kind is TransactionReader and may_be_short:
+            try:
+                if (reply := await self._in_one_reply(planned, TransactionReader(operation))) is not None:
+                    return reply
+                may_be_short = False
+            except NoTransaction:
+                pass
+        try:
+            if kind is not unreplicated.RepeatingReader and (known := await self._snapshot_for(planned)) is not None:
+                return await self._at_snapshot(planned, known, may_be_short)
+        except CommandError as error:
+            if error.code not in _NO_SNAPSHOT:
+                raise
+        return await unreplicated.answer(self._planner, planned, self._on)
+
+    async def _snapshot_for(self, planned: Planned) -> Statistics | None:
+        names = list(planned.statement.binding.names or planned.physical.collections)
+        moment = await read_times.latest_snapshot(self._pool, planned.statement.operation, names)
+        return None if moment is None else replace(planned.statistics, snapshot=moment[0], gossip=moment[1])
+
+    async def _at_snapshot(self, planned: Planned, known: Statistics, may_be_short: bool) -> bytes:
+        statement = planned.statement
+        reader = SnapshotReader(statement.operation, known.read_concern)
+        if (may_be_short or not statement.original.has_cursor) and (reply := await self._in_one_reply(planned, reader)):
+            return reply
+        if statement.can_leave_connection and (reply := await self._run_elsewhere(planned, known)) is not None:
+            return reply
+        # This cursor is MongoDB's own, and fails with `SnapshotTooOld` if it is read too slowly.
+        return await self._on(planned, SnapshotReader(statement.operation, known.read_concern, expires=False))
 
 
-def _is_outdated(error: CommandError, prepared: Prepared) -> bool:
+def _is_outdated(error: CommandError, planned: Planned) -> bool:
     """Whether the read failed for what the summaries brought: a snapshot, or an index that has just been dropped."""
-    hinted = any(part.hint for part in prepared.plan.parts)
-    coverage = prepared.known.coverage
-    return coverage is not None and (error.code in _OUTDATED or (hinted and error.code == Code.BadValue))
+    if planned.statistics.coverage is None:
+        return False
+    is_hinted = "hint" not in planned.statement.command and "hint" in error.message
+    return error.code in {*_NO_SNAPSHOT, Code.QueryPlanKilled} or (is_hinted and error.code == Code.BadValue)

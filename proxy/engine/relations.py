@@ -1,6 +1,5 @@
 """Reading the rows of mapped relations for one client's conjunctive query."""
 
-import asyncio
 import random
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
@@ -10,21 +9,23 @@ import bson
 
 from proxy.base.errors import CommandError
 from proxy.cursors.branches import Branch, FanOutState
+from proxy.cursors.registry import Cursors
 from proxy.cursors.streams import Concatenation
+from proxy.engine.engine import Engine
 from proxy.engine.executor import POOL_UNUSABLE
-from proxy.engine.fan_out import FanOut, for_pool
-from proxy.engine.reads import SIMPLE_COLLATION
+from proxy.engine.operators.fan_out import for_pool
+from proxy.engine.statements.statement import SIMPLE_COLLATION
 from proxy.engine.threads import RewritingThreads
 from proxy.metadata import statistics
 from proxy.metadata.rule_snapshot import RuleSnapshot
 from proxy.metadata.statistics import Statistics, StatisticsProvider
 from proxy.mongo import access
 from proxy.mongo.operation import Command, Operation
+from proxy.mongo.pool import Pool
 from rewriting.base.errors import RewritingError
 from rewriting.language.syntax import RelationMapping
 from rewriting.logic.planning_context import PlanningContext
 from rewriting.results.find import Stage
-from summaries.structures.builder import new_summary
 
 
 class Relations:
@@ -34,18 +35,22 @@ class Relations:
         self,
         provider: StatisticsProvider,
         threads: RewritingThreads,
-        fan_out: FanOut,
+        engine: Engine,
+        pool: Pool,
+        cursors: Cursors,
         operation: Operation,
         book: RuleSnapshot,
     ) -> None:
         self._provider = provider
         self._threads = threads
-        self._fan_out = fan_out
+        self._engine = engine
+        self._pool = pool
+        self._cursors = cursors
         self._operation = operation
         self._book = book
 
     async def collections(self, database: str) -> list[str]:
-        names = self._provider.names
+        names = self._provider.collections
         virtual = (name.collection for name in names.virtual.values() if name.database == database)
         return sorted({*await names.collections(self._operation), *virtual})
 
@@ -56,7 +61,7 @@ class Relations:
         names = {mapping.scope.partition(".")[2] for mapping in mappings if "*" not in mapping.scope}
         names |= {name for name in listed if any(mapping.applies_to(f"{database}.{name}") for mapping in mappings)}
         real = sorted(
-            {member for name in names for member in await self._provider.names.members(self._operation, name)}
+            {member for name in names for member in await self._provider.collections.members(self._operation, name)}
         )
         await access.require_read(self._operation, real)
         return real
@@ -65,7 +70,7 @@ class Relations:
         self, mapping: RelationMapping, namespace: str, constants: dict[int, object]
     ) -> AsyncGenerator[list[bytes], None]:
         name = namespace.partition(".")[2]
-        members = await self._provider.names.members(self._operation, name)
+        members = await self._provider.collections.members(self._operation, name)
         await access.require_read(self._operation, members)
 
         kept = self._book.joins.kept_rows
@@ -96,7 +101,9 @@ class Relations:
         except RewritingError as error:
             if not statistics.needs_summary(error):
                 raise
-            known = await self._summary(namespace, members)
+            known = Statistics(
+                await self._engine.summary_of(self._operation, self._book.rules, namespace.partition(".")[2])
+            )
             stages = await self._threads.run(self._operation, partial(stages_for, known))
         for member in members:
             command = {"aggregate": member, "pipeline": stages, "collation": SIMPLE_COLLATION, "cursor": {}}
@@ -104,32 +111,19 @@ class Relations:
                 async for batch in batches:
                     yield batch
 
-    async def _summary(self, namespace: str, members: list[str]) -> Statistics:
-        """The catalog knows the stored paths, which under moves are not those that a mapping sees."""
-        if not (stages := self._book.rules.current_form(namespace)):
-            return await self._provider.at_any_cost(self._operation, namespace.partition(".")[2], snapshot=False)
-        summary = new_summary("path")
-        for member in members:
-            async with aclosing(
-                self._operation.scan({"aggregate": member, "pipeline": stages, "cursor": {}})
-            ) as batches:
-                async for documents in batches:
-                    await asyncio.to_thread(summary.add_raw, b"".join(documents))
-        return Statistics(summary)
-
     async def _batches(self, command: Command, proof: Command) -> AsyncGenerator[list[bytes], None]:
         """From the proxy's own connections if possible, because those can read several relations at once."""
-        pool, cursors, operation = self._fan_out.pool, self._fan_out.cursors, self._operation
+        pool, cursors, operation = self._pool, self._cursors, self._operation
         if not proof and (operation.in_transaction or operation.read_concern):
             return operation.scan(command)
         member = random.choice(pool.preferred_members(operation.read_preference) or [operation.client.address])
-        trunk = FanOutState(pool, cursors.buffers, operation.database, width=1)
-        feed = Concatenation(trunk, [Branch(trunk, member, for_pool(operation, command, Statistics()) | proof)])
+        state = FanOutState(pool, cursors.buffers, operation.database, width=1)
+        stream = Concatenation(state, [Branch(state, member, for_pool(operation, command, Statistics()) | proof)])
         try:
-            await feed.prime()
+            await stream.prime()
         except BaseException as error:
-            cursors.discard(feed)
+            cursors.discard(stream)
             if isinstance(error, CommandError) and error.code in POOL_UNUSABLE:
                 return operation.scan(command | proof)
             raise
-        return feed.drain()
+        return stream.drain()

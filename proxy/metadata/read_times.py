@@ -5,15 +5,15 @@ A read on a secondary asks nothing of the primary, so it goes on while there is 
 
 import asyncio
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Final, NamedTuple
 
 from bson import Timestamp
 
-from proxy.base.errors import CommandError
+from proxy.base.errors import Code, CommandError
 from proxy.mongo import raw
-from proxy.mongo.operation import Operation
+from proxy.mongo.operation import API_FIELDS, Operation
 from proxy.mongo.pool import Pool
 from proxy.mongo.replies import Page
 from rewriting.logic.summary import Summary
@@ -24,6 +24,10 @@ from summaries.structures.union import Union
 
 _LONGEST_LAG_SECONDS: Final = 0.25
 """A secondary that is further behind the summaries is not waited for."""
+_LEVELS: Final = ("local", "available", "majority", "linearizable")
+_COMMIT_MILLIS: Final = 2000
+_NO_DOCUMENT: Final[dict[str, Any]] = {"__mongoreason": {"$in": []}}
+"""MongoDB reads nothing for this, and mongos still asks every shard."""
 _POLL_SECONDS: Final = 0.002
 _LONGEST_TAIL: Final = 10_000
 _OLDEST_TAIL_SECONDS: Final = 300
@@ -33,6 +37,52 @@ class _Progress(NamedTuple):
     applied: Timestamp
     committed: Timestamp
     has_primary: bool
+
+
+def is_ours_to_choose(operation: Operation) -> bool:
+    """False if the client has fixed the moment of its read, or has asked for what MongoDB will refuse."""
+    concern = operation.read_concern
+    if "txnNumber" in operation.command or concern.get("level", "local") not in _LEVELS:
+        return False
+    return concern.keys() <= {"level", "afterClusterTime"} and isinstance(
+        concern.get("afterClusterTime"), Timestamp | None
+    )
+
+
+def can_read_in_transaction(pool: Pool, operation: Operation) -> bool:
+    """A transaction reads the primary's newest data, which may yet be rolled back."""
+    if operation.read_concern.get("level") in ("majority", "linearizable") or pool.is_secondary(
+        operation.client.address
+    ):
+        return False
+    return operation.read_preference.get("mode", "primary") in ("primary", "primaryPreferred")
+
+
+async def latest_snapshot(
+    pool: Pool, operation: Operation, collections: Sequence[str]
+) -> tuple[Timestamp, Mapping[str, Any]] | None:
+    """A committed moment that has all that a plain read would see now, with its `$clusterTime`.
+
+    None if no majority commits it soon, as when a data-bearing member beside an arbiter is down.
+    """
+    # Each reply tells how far its server has come, and mongos's how far the shards that it asked have.
+    asked = collections if pool.is_router(operation.client.address) else collections[:1]
+    probes = [{"find": name, "filter": _NO_DOCUMENT, "limit": 1, "singleBatch": True} for name in asked]
+    replies = await operation.read_all(probes)
+    if not all("operationTime" in reply and "$clusterTime" in reply for reply in replies):
+        return None
+    moment, gossip = max(reply["operationTime"] for reply in replies), {"$clusterTime": replies[-1]["$clusterTime"]}
+    millis = min(operation.time_limit().get("maxTimeMS", _COMMIT_MILLIS), _COMMIT_MILLIS)
+    committed = {"readConcern": {"level": "snapshot", "atClusterTime": moment}, "maxTimeMS": millis, **gossip}
+    session = operation.fields("$db", "$readPreference", *API_FIELDS)
+    try:
+        operation.accept(await operation.client.run(probes[0] | committed | session))
+    except CommandError as error:
+        operation.seconds_left()
+        if error.code in (Code.MaxTimeMSExpired, Code.SnapshotUnavailable, Code.SnapshotTooOld, Code.InvalidOptions):
+            return None
+        raise
+    return moment, gossip
 
 
 async def coverage_for(

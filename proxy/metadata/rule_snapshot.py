@@ -1,20 +1,18 @@
 """Everything that is read from the rule and ontology files. A reload replaces it in one step."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Hashable
+import re
+from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Final
+from typing import TYPE_CHECKING
 
 from proxy.base.settings import Settings
 from proxy.base.text_files import read_text
 from rewriting import Rules, parse_rules
-from rewriting.base.caches import Cache
 from rewriting.base.errors import Problem, RuleError
 
 if TYPE_CHECKING:
     from proxy.joins.service import Joins
-
-_REMEMBERED_SHAPES: Final = 20_000
 
 
 def read_rules(settings: Settings) -> Rules:
@@ -37,16 +35,23 @@ class RuleSnapshot:
         self.files = settings.rules
         self.rules = read_rules(settings)
         self.loaded = datetime.now(UTC)
-        self.unbounded: Cache[Hashable, bool] = Cache(_REMEMBERED_SHAPES)
-        """The query shapes that were found to have no rewriting without a summary."""
-        self.only_moved: Cache[Hashable, bool] = Cache(_REMEMBERED_SHAPES)
-        """The routes of `find` that were found to meet moves and no `->` rule."""
+        self._narrowed: dict[re.Pattern[str], Rules] = {}
         self._joins = self._read_joins() if self.rules.mappings or settings.ontology else None
 
     @property
     def joins(self) -> "Joins":
         self._joins = self._joins or self._read_joins()
         return self._joins
+
+    @property
+    def has_ontologies(self) -> bool:
+        return bool(self._settings.ontology)
+
+    def moves_only(self, names: re.Pattern[str]) -> Rules:
+        """For a command that does not reason itself, but may reach the collections with these names, which do."""
+        if names not in self._narrowed:
+            self._narrowed[names] = self.rules.moving_only(names)
+        return self._narrowed[names]
 
     def labelled(self, database: str, collection: str) -> str | None:
         """The text of the ontology's query that is also a collection of this name."""

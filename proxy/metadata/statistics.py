@@ -1,9 +1,9 @@
 """What is known for certain about the documents that one read will see, and how that is found out."""
 
 import asyncio
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import aclosing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Final
 
 import bson
@@ -11,8 +11,8 @@ from bson import Timestamp
 
 from proxy.base.tracing import counters
 from proxy.metadata import costs, read_times
+from proxy.metadata.catalog import CollectionCatalog
 from proxy.metadata.collector import StatisticsCollector
-from proxy.metadata.names import Names
 from proxy.metadata.path_statistics import PathStatistics, is_plain_id
 from proxy.mongo.operation import Command, Operation
 from proxy.mongo.pool import Host, Pool
@@ -38,11 +38,15 @@ class Statistics:
     """Set if the summary came from the catalog, and its partitions may be used."""
     snapshot: Timestamp | None = None
     """The moment of which the summary is true, and at which the read must therefore be made."""
+    gossip: Mapping[str, Any] = field(default_factory=dict)
+    """Fields without which a server that has not heard of that moment refuses it."""
     members: Sequence[Host] = ()
     """Where the read preference sends the read, if not to the client's own member."""
     estimates: Estimates | None = None
-    stored_at: tuple[Any, Sequence[str], PathStatistics] | None = None
-    """Where the documents keep the named keys, at the moment of the coverage."""
+    paths: PathStatistics | None = None
+    """Where the documents keep the read's interesting keys, at the moment of the coverage."""
+    keys: Sequence[str] = ()
+    """The names of those keys."""
     optimistic: bool = False
     """Whether the coverage has yet to be proved current."""
     scanned: bool = False
@@ -54,7 +58,7 @@ class Statistics:
     def read_concern(self) -> Command:
         if self.snapshot is None:
             return {}
-        gossip = self.coverage.gossip if self.coverage else {}
+        gossip = self.coverage.gossip if self.coverage and not self.gossip else self.gossip
         return {"readConcern": {"level": "snapshot", "atClusterTime": self.snapshot}, **gossip}
 
 
@@ -65,9 +69,9 @@ def needs_summary(error: Exception) -> bool:
 class StatisticsProvider:
     """Finds out what can be known, from the catalog or else by a scan."""
 
-    def __init__(self, catalog: Catalog, pool: Pool, names: Names) -> None:
+    def __init__(self, catalog: Catalog, pool: Pool, collections: CollectionCatalog) -> None:
         self.catalog = catalog
-        self.names = names
+        self.collections = collections
         self.collector = StatisticsCollector(catalog, pool)
         self._pool = pool
         self._proved: Cache[str, tuple[Hashable, int]] = Cache(MAX_TRACKED)
@@ -133,32 +137,29 @@ class StatisticsProvider:
         members = await self._pool.caught_up(default.members, known.snapshot) if known.snapshot else []
         return replace(known, members=members) if members else default
 
-    async def at_any_cost(
-        self, operation: Operation, collection: str, *, snapshot: bool, among: Command | None = None
-    ) -> Statistics:
-        """A summary for a read on the client's own connection: the catalog's, or else one from a scan made there.
-
-        `among` are options of `find` that select all the documents which the read could match. The scan then
-        summarises and lists only those, so that the read need not scan again.
-        """
+    async def at_any_wait(self, operation: Operation, collection: str) -> Statistics | None:
+        """The catalog's summary for a read on the client's own connection, if it can keep one."""
         if known := await self._current(operation, collection, _NO_DEADLINE_SECONDS):
-            return known if snapshot and known.snapshot else Statistics(known.summary)
+            return known
+        if not self._reads_the_present(operation):
+            return None
         namespace = f"{operation.database}.{collection}"
-        if self._reads_the_present(operation) and (
-            kept := await read_times.summary_of_secondary(self.catalog, self._pool, operation, namespace)
-        ):
-            return Statistics(kept)
+        kept = await read_times.summary_of_secondary(self.catalog, self._pool, operation, namespace)
+        return None if kept is None else Statistics(kept)
+
+    async def by_scanning(self, operation: Operation, scans: Sequence[Command]) -> Statistics:
+        """A summary of what these reads return, and its `_id`s, so that the read itself need not scan again."""
         counters["private_scans"] += 1
         summary = new_summary("path")
-        ids: list[Any] | None = None if among is None else []
+        ids: list[Any] | None = []
 
         def take(documents: list[bytes]) -> list[Any]:
             decoded, unreadable = decode_batch(b"".join(documents))
             summary.add_decoded(decoded, unreadable)
             return [document.get("_id") for document in decoded] + [None] * unreadable
 
-        for member in await self.names.members(operation, collection):
-            async with aclosing(operation.scan({"find": member} | (among or {}))) as batches:
+        for scan in scans:
+            async with aclosing(operation.scan(scan)) as batches:
                 async for documents in batches:
                     found = await asyncio.to_thread(take, documents)
                     if ids is not None:

@@ -3,7 +3,7 @@
 import asyncio
 import math
 import time
-from collections.abc import AsyncGenerator, Awaitable, Mapping
+from collections.abc import AsyncGenerator, Awaitable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, Final, TypeVar
 
@@ -64,7 +64,7 @@ class Operation:
         self._last_reply: Mapping[str, Any] = {}
         self._last_read: Mapping[str, Any] = {}
         self._snapshot: Command = {}
-        self._has_read = False
+        self.has_read = False
 
     @property
     def reads_snapshot(self) -> bool:
@@ -104,16 +104,29 @@ class Operation:
 
     async def read(self, command: Command) -> RawBSONDocument:
         """Run a read in the client's session or transaction, with its read concern and the time left."""
-        inherited = self.fields(*SESSION_FIELDS, "startTransaction", "readConcern")
+        return self._note_read(await self.client.run(self._in_session(command)))
+
+    async def read_all(self, commands: Sequence[Command]) -> list[RawBSONDocument]:
+        """Several reads in one round trip. MongoDB answers them in turn."""
+        if len(commands) == 1 or (self.reads_snapshot and not self._snapshot):
+            return [await self.read(command) for command in commands]
+        replies = await asyncio.gather(*[self.client.run(self._in_session(command)) for command in commands])
+        return list(map(self._note_read, replies))
+
+    def _in_session(self, command: Command) -> Command:
+        inherited = self.fields(*SESSION_FIELDS, "startTransaction", "readConcern", "maxTimeMS")
         command = command | {name: value for name, value in inherited.items() if name not in command}
-        if self._has_read and "startTransaction" in command:
+        if self.has_read and "startTransaction" in command:
             # Only a transaction's first command may carry these.
             del command["startTransaction"]
             command.pop("readConcern", None)
-        self._has_read = True
+        self.has_read = True
         if self._snapshot:  # All the reads for one command share the moment that MongoDB chose for the first.
             command["readConcern"] = {"level": "snapshot", **self._snapshot}
-        reply = self._last_read = await self._run(command | self.time_limit())
+        return command | self.time_limit()
+
+    def _note_read(self, reply: RawBSONDocument) -> RawBSONDocument:
+        self._last_read = self.accept(reply)
         if self.reads_snapshot:
             self._snapshot = fields_of(reply.get("cursor", reply), "atClusterTime") or self._snapshot
         return reply

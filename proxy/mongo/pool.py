@@ -48,6 +48,9 @@ class Pool:
     def is_router(self, member: Host) -> bool:
         return self._type_of(member) in (SERVER_TYPE.Mongos, SERVER_TYPE.LoadBalancer)
 
+    def is_standalone(self, member: Host) -> bool:
+        return self._type_of(member) == SERVER_TYPE.Standalone
+
     def preferred_members(self, preference: Mapping[str, Any]) -> list[Host]:
         """The members that a `$readPreference` picks, if it prefers any to the primary."""
         mode, topology = _MODES.get(str(preference.get("mode"))), self.client.topology_description

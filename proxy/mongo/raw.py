@@ -17,6 +17,8 @@ ARRAY: Final = 0x04
 UNDEFINED: Final = 0x06
 NULL: Final = 0x0A
 _REGEX: Final = 0x0B
+DB_POINTER: Final = 0x0C
+SYMBOL: Final = 0x0E
 
 FIXED_SIZE: Final = {1: 8, 6: 0, 7: 12, 8: 1, 9: 8, 10: 0, 16: 4, 17: 8, 18: 8, 19: 16, 0x7F: 0, 0xFF: 0}
 BEYOND_LENGTH: Final = {2: 4, 3: 0, 4: 0, 5: 5, 12: 16, 13: 4, 14: 4, 15: 0}

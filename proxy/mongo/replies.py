@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Final, NamedTuple
 
 from bson import Int64
+from bson.raw_bson import RawBSONDocument
 
 from proxy.mongo import raw
 from proxy.wire.frames import INT32
@@ -11,6 +12,12 @@ from proxy.wire.frames import INT32
 FIRST_BATCH_SIZE: Final = 101
 """MongoDB's default."""
 MAX_BATCH_BYTES: Final = 16 * 2**20
+
+# MongoDB begins a reply with its cursor, and that with its batch.
+_CURSOR: Final = b"\3cursor\0"
+_FIRST_BATCH: Final = b"\4firstBatch\0"
+_BATCH_START: Final = 2 * INT32.size + len(_CURSOR) + len(_FIRST_BATCH)
+_CLOSED: Final = raw.encoded_fields({"id": Int64(0)})
 
 
 class Page(NamedTuple):
@@ -41,6 +48,28 @@ class Page(NamedTuple):
         return raw.enclose(bytes(opening), *cursor, raw.encoded_fields(outer))
 
 
+def whole_batch(reply: RawBSONDocument) -> bytes | None:
+    """The documents of a first reply, as a BSON array. None if its cursor has more."""
+    encoded = raw.bytes_of(reply)
+    if encoded.endswith(_FIRST_BATCH, 0, _BATCH_START):
+        end = _BATCH_START + INT32.unpack_from(encoded, _BATCH_START)[0]
+        if encoded.startswith(_CLOSED, end):
+            return encoded[_BATCH_START:end]
+    page = Page.of(reply)
+    return None if page.cursor_id else page.batch
+
+
+def with_batch(reply: RawBSONDocument, batch: bytes) -> bytes:
+    """A first reply with other documents."""
+    encoded = raw.bytes_of(reply)
+    if not encoded.endswith(_FIRST_BATCH, 0, _BATCH_START):
+        return Page.of(reply)._replace(batch=batch).reply(times_of(reply), first=True)
+    size, cursor = (INT32.unpack_from(encoded, at)[0] for at in (_BATCH_START, INT32.size + len(_CURSOR)))
+    growth = len(batch) - size
+    opening = (INT32.pack(len(encoded) + growth), _CURSOR, INT32.pack(cursor + growth), _FIRST_BATCH)
+    return b"".join((*opening, batch, encoded[_BATCH_START + size :]))
+
+
 def success(times: Mapping[str, Any]) -> dict[str, Any]:
     return {"ok": 1.0, **times}
 
@@ -52,10 +81,9 @@ def times_of(reply: Mapping[str, Any]) -> dict[str, Any]:
 
 def without_cursor(reply: bytes) -> bytes:
     """A cursor reply that says that no more will come, and is otherwise the same."""
-    closed = raw.encoded_fields({"id": Int64(0)})
 
     def close(cursor: raw.Element) -> bytes:
-        fields = (closed if each.name == b"id" else bytes(each) for each in raw.elements(cursor.payload))
+        fields = (_CLOSED if each.name == b"id" else bytes(each) for each in raw.elements(cursor.payload))
         return bytes(cursor._replace(payload=raw.enclose(*fields)))
 
     return raw.enclose(*(close(each) if each.name == b"cursor" else bytes(each) for each in raw.elements(reply)))

@@ -18,9 +18,9 @@ from proxy.writes.statements import WriteFailed, WriteOutcome, WriteStatement
 from proxy.writes.steps import OutgoingStatement, WriteSteps, as_statement_error
 from rewriting.moves.conditions import NO_DOCUMENT, Filter, conjuncts, every, none
 from rewriting.moves.move_set import MoveSet
-from rewriting.moves.reach import read_by_filter
 from rewriting.moves.reads.pushdown import push_down, split
 from rewriting.moves.reads.stored import StoredCollection
+from rewriting.query.reach import read_by_filter
 
 RANDOM: Final = ("$sampleRate", "$rand")
 SEARCHES: Final = ("$text", "$near", "$nearSphere", "$geoNear")

@@ -9,7 +9,7 @@ from typing import Any, Final, NamedTuple
 from proxy.mongo import raw
 from proxy.mongo.operation import Command
 from rewriting.moves.conditions import Filter
-from rewriting.moves.reach import EVERY_KEY
+from rewriting.query.reach import EVERY_KEY
 from rewriting.query.update import is_replacement
 
 MODIFY: Final = "findAndModify"

@@ -7,13 +7,12 @@ from functools import partial
 from itertools import takewhile
 
 from proxy.base.errors import Code, CommandError
+from proxy.engine.engine import Engine
 from proxy.metadata.catalog import CollectionCatalog
 from proxy.mongo import raw
 from proxy.mongo.operation import Command, Operation, document_at
 from proxy.writes import variables
 from proxy.writes.commands import WriteCommand
-from proxy.writes.inference import WriteInference
-from proxy.writes.reading import WriteReads
 from proxy.writes.selection import PLAIN_TYPES, WriteSelection, WriteTarget, chunks
 from proxy.writes.statements import MODIFY, WriteFailed, WriteOutcome, WriteStatement
 from proxy.writes.steps import OutgoingStatement, OwnSession, WriteSteps, as_statement_error
@@ -41,8 +40,7 @@ class Selects(Enum):
 @dataclass(frozen=True)
 class Writer:
     catalog: CollectionCatalog
-    reads: WriteReads
-    inference: WriteInference
+    engine: Engine
     unique_keys: UniqueKeyCache
     queues: Queues = field(default_factory=Queues)
     idle_sessions: list[OwnSession] = field(default_factory=list)
@@ -132,7 +130,7 @@ class _Write:
                 stored = StoredCollection(statement.collection, NO_MOVES)
             options = await writer.catalog.options(reader, stored.name) if stored.moves else {}
         return WriteTarget(
-            self._steps, stored, options, lambda reader, find: writer.reads.find(reader, self._rules, find)
+            self._steps, stored, options, lambda reader, find: writer.engine.documents(reader, self._rules, find)
         )
 
     async def _selection(self, target: WriteTarget, statement: WriteStatement) -> WriteSelection:
@@ -141,7 +139,8 @@ class _Write:
                 raw.require_exact(statement.encoded)
             inferred = None
             if self._modes[statement.index] is Selects.BY_RULES:
-                inferred = await self._writer.inference.rewrite(self._steps.reader(statement), self._rules, statement)
+                reader, engine = self._steps.reader(statement), self._writer.engine
+                inferred = await engine.unfolded(reader, self._rules, statement.collection, statement.filter)
         holders, (filter, uninferred) = self._dependent.get(statement.index), inferred or (statement.filter, None)
         check = partial(for_document, holders) if holders else None
         return WriteSelection(target, statement, filter, uninferred, for_document=check)

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Final
 
-from rewriting.filters.alternatives import kept_apart
+from rewriting.filters.quirks import kept_apart
 
 NEVER: Final[dict[str, Any]] = {"_id": {"$in": []}}
 """MongoDB answers it without reading anything."""

@@ -15,8 +15,8 @@ from rewriting.base import limits
 from rewriting.base.caches import Cache
 from rewriting.base.limits import Budget
 from rewriting.filters import anchors, clauses, templates
-from rewriting.filters.alternatives import kept_apart
 from rewriting.filters.factor_goal import factor
+from rewriting.filters.quirks import kept_apart
 from rewriting.filters.write_filter import write_filter
 from rewriting.logic import constants, goals
 from rewriting.logic.estimates import INDEXED_SHARE

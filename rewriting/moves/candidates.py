@@ -5,7 +5,6 @@ from typing import Any, Final
 
 from bson import MinKey, ObjectId, Regex
 
-from rewriting.filters.indexes import Index
 from rewriting.language import functions
 from rewriting.language.move_syntax import (
     ArrayTerm,
@@ -39,7 +38,6 @@ from rewriting.moves.conditions import (
 from rewriting.moves.effects import changed_kinds, written
 from rewriting.moves.expressions import STORED
 from rewriting.moves.forms import arrays, each, when, wildcards, within
-from rewriting.moves.scan_order import old_places_first
 
 _MAX_STEPS: Final = 500
 """Past this many, what is left of a test admits everything."""
@@ -59,8 +57,7 @@ def affects(move: Move, path: Path) -> bool:
 class Candidates:
     """For one query. A `stand_in` is told each stored place of a test with no operators, and says what to admit."""
 
-    def __init__(self, stand_in: Callable[[Path], Filter] | None = None, indexes: Sequence[Index] = ()) -> None:
-        self._indexes = indexes
+    def __init__(self, stand_in: Callable[[Path], Filter] | None = None) -> None:
         self._steps = 0
         self._stand_in = stand_in
 
@@ -74,10 +71,7 @@ class Candidates:
             return self._of_expression(value, moves)
         if key.startswith("$"):
             return ALWAYS
-        return self.in_order(PathTest(tuple(key.split(".")), operators_of(value)), moves)
-
-    def in_order(self, test: PathTest, moves: Sequence[Move]) -> Filter:
-        return old_places_first(self.of_test(test, moves), test.path, self._indexes, alone=False)
+        return self.of_test(PathTest(tuple(key.split(".")), operators_of(value)), moves)
 
     def _of_expression(self, expression: Any, moves: Sequence[Move]) -> Filter:
         if not isinstance(expression, Mapping) or len(expression) != 1:
@@ -88,7 +82,7 @@ class Candidates:
         if operator in _IN_EXPRESSIONS and isinstance(operands, list) and len(operands) == 2:
             for field, operand in [operands, operands[::-1]] if operator == "$eq" else [operands]:
                 if isinstance(field, str) and field[:1] == "$" != field[1:2] and _is_constant(operand):
-                    return self.in_order(PathTest(tuple(field[1:].split(".")), {operator: operand}, True), moves)
+                    return self.of_test(PathTest(tuple(field[1:].split(".")), {operator: operand}, True), moves)
         return ALWAYS
 
     def of_test(self, test: PathTest, moves: Sequence[Move]) -> Filter:

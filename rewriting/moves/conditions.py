@@ -8,7 +8,8 @@ from typing import Any, Final
 
 from bson import MaxKey, MinKey
 
-from rewriting.filters.alternatives import kept_apart
+from rewriting.filters.clauses import NEVER as NEVER
+from rewriting.filters.quirks import kept_apart
 from rewriting.language.move_syntax import Path
 from rewriting.logic import kinds, value_tests
 from rewriting.moves.expressions import is_plain
@@ -16,7 +17,6 @@ from rewriting.moves.expressions import is_plain
 Filter = dict[str, Any]
 
 ALWAYS: Final[Filter] = {}
-NEVER: Final[Filter] = {"_id": {"$in": []}}
 NO_DOCUMENT: Final[Filter] = {"_id": {"$lt": MinKey()}}
 """Unlike `NEVER`, MongoDB does not simplify this away, together with whatever stands beside it."""
 

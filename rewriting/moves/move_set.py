@@ -19,8 +19,8 @@ from rewriting.moves.candidates import Candidates, affects
 from rewriting.moves.conditions import ALWAYS, NEVER, Filter, PathTest, every, none
 from rewriting.moves.expressions import Expression, any_holds
 from rewriting.moves.forms import when
-from rewriting.moves.reach import EVERY_KEY
 from rewriting.moves.sources import Sources, sources_of
+from rewriting.query.reach import EVERY_KEY
 
 Stage = dict[str, Any]
 

@@ -46,6 +46,19 @@ def _widened(root: SummaryNode, move: Move) -> SummaryNode:
     return _Grafted([root], [(path, Anything(height)) for path in paths]) if all(paths) else Anything(height)
 
 
+def live_moves(moves: MoveSet, stored: Summary) -> MoveSet:
+    """Less the groups in which no move can fire, since each needs a path that no document has."""
+
+    def is_idle(move: Move) -> bool:
+        return move.is_basic and any(_node_at(stored.root, move.within + taken.path) is None for taken in move.body)
+
+    live = {move for group in moves.groups if not all(map(is_idle, group.moves)) for move in group.moves}
+    return moves if len(live) == len(moves.moves) else _move_set(tuple(each for each in moves.moves if each in live))
+
+
+_move_set = functools.lru_cache(maxsize=256)(MoveSet)
+
+
 def _node_at(node: SummaryNode | None, path: Path) -> SummaryNode | None:
     for key in path:
         node = None if node is None else node.child(key)

@@ -3,13 +3,13 @@
 from typing import Any
 
 from proxy.commands.verbs.arguments import accept_only, argument
-from proxy.metadata.names import Names
+from proxy.metadata.catalog import CollectionCatalog
 from proxy.mongo import access
 from proxy.mongo.operation import Operation
 from summaries.catalog import Catalog
 
 
-async def refresh(catalog: Catalog, names: Names, operation: Operation) -> dict[str, Any]:
+async def refresh(catalog: Catalog, names: CollectionCatalog, operation: Operation) -> dict[str, Any]:
     accept_only(operation, "collection")
     collection = argument(operation, "collection", str)
     members = await names.members(operation, collection)

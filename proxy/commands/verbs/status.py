@@ -7,11 +7,11 @@ from typing import Any
 
 from proxy.base.errors import CommandError
 from proxy.base.metrics import traffic
-from proxy.base.tracing import counters
+from proxy.base.tracing import counters, plans
 from proxy.commands.verbs.arguments import accept_only
 from proxy.cursors.registry import Cursors
-from proxy.engine.explanation import describe_rule
-from proxy.metadata.names import Names
+from proxy.engine.explain import describe_rule
+from proxy.metadata.catalog import CollectionCatalog
 from proxy.metadata.rule_snapshot import RulesInForce
 from proxy.mongo import access
 from proxy.mongo.operation import Operation
@@ -19,7 +19,7 @@ from summaries.catalog import Catalog
 
 
 async def status(
-    in_force: RulesInForce, catalog: Catalog, names: Names, cursors: Cursors, operation: Operation
+    in_force: RulesInForce, catalog: Catalog, names: CollectionCatalog, cursors: Cursors, operation: Operation
 ) -> dict[str, Any]:
     accept_only(operation)
     await access.require_server_status(operation)
@@ -33,12 +33,13 @@ async def status(
         "summaries": [entry for entry in catalog.status() if anyone or await _may_see(names, operation, entry)],
         "cursors": {"open": len(cursors), "bufferedBytes": cursors.buffers.used},
         "counters": {_camel_case(name): value for name, value in (asdict(traffic) | counters).items()},
+        "plans": dict(plans),
         "workers": [{"pid": os.getpid(), "openConnections": traffic.open_connections}],
         "ok": 1.0,
     }
 
 
-async def _may_see(names: Names, operation: Operation, summary: dict[str, Any]) -> bool:
+async def _may_see(names: CollectionCatalog, operation: Operation, summary: dict[str, Any]) -> bool:
     """The names of partitions are stored keys and values."""
     database, _, collection = summary["namespace"].partition(".")
     there = Operation(operation.client, operation.command | {"$db": database})

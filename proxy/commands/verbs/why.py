@@ -9,16 +9,14 @@ from bson import json_util
 from proxy.base.errors import Code
 from proxy.commands.flag import take_flag
 from proxy.commands.verbs.arguments import accept_only, argument
+from proxy.engine.engine import Engine
+from proxy.engine.explain import describe_rule
 from proxy.engine.threads import RewritingThreads
-from proxy.metadata.names import Names
 from proxy.metadata.rule_snapshot import RulesInForce
 from proxy.mongo import access, raw
 from proxy.mongo.operation import Operation
 from proxy.mongo.replies import Page
-from proxy.moving.explaining import describe_move
-from proxy.moving.reads import TwinReads
-from proxy.moving.twin_client import TwinClient
-from rewriting import Rewriter
+from rewriting import Rewriter, Rules
 from rewriting.explaining.derivation import NeedsResults
 from rewriting.explaining.derivation import why as derive
 from rewriting.filters.read_filter import Filter
@@ -29,20 +27,19 @@ from summaries.structures.builder import summarize
 
 
 async def why(
-    in_force: RulesInForce, names: Names, threads: RewritingThreads, twin: TwinReads, stored: Operation
+    in_force: RulesInForce, engine: Engine, threads: RewritingThreads, operation: Operation
 ) -> dict[str, Any]:
     rules = in_force.book.rules
-    operation = Operation(TwinClient(stored.client, twin, rules), stored.command) if rules.moves else stored
     accept_only(operation, "collection", "filter", "id")
     take_flag(operation.command)
     collection, filter = argument(operation, "collection", str), argument(operation, "filter", dict)
     if "id" not in operation.command:
         raise Code.TypeMismatch.error("why needs id, the _id of a document")
     namespace, by_id = f"{operation.database}.{collection}", {"_id": {"$eq": operation.command["id"]}}
-    members = await names.members(operation, collection)
+    members = await engine.catalog.members(operation, collection)
     await access.require_read(operation, members)
     for member in members:
-        if document := await _first(operation, member, by_id):
+        if document := await _first(engine, operation, rules, member, by_id):
             break
     else:
         raise Code.NoMatchingDocument.error(
@@ -63,11 +60,11 @@ async def why(
             results = needed.given(raw.decode(found[0])["r"])
     for entry, plain in derived:
         # MongoDB has the last word, because the derivation knows nothing of the collection's collation.
-        holds = await _first(operation, member, {"$and": [by_id, plain]}) is not None
+        holds = await _first(engine, operation, rules, member, {"$and": [by_id, plain]}) is not None
         conditions.append(entry if entry.get("holds") == holds else entry | {"holds": holds, "stored": [], "steps": []})
     reply = {"matches": all(condition["holds"] for condition in conditions), "conditions": conditions}
-    if moves := twin.directory.moves_of(rules, operation.database, member):
-        reply["moves"] = await _outcomes(stored, member, by_id, moves)
+    if moves := engine.catalog.moves_of(rules, operation.database, member):
+        reply["moves"] = await _outcomes(operation, member, by_id, moves)
     return reply | {"ok": 1.0}
 
 
@@ -77,7 +74,7 @@ async def _outcomes(operation: Operation, collection: str, by_id: Filter, moves:
     reply = await operation.read({"aggregate": collection, "pipeline": pipeline, "cursor": {}})
     found = (zip(moves.moves, each["outcomes"], strict=True) for each in reply["cursor"]["firstBatch"])
     return [
-        describe_move(move) | {"outcomes": sorted(outcomes)} for each in found for move, outcomes in each if outcomes
+        describe_rule(move) | {"outcomes": sorted(outcomes)} for each in found for move, outcomes in each if outcomes
     ]
 
 
@@ -94,6 +91,7 @@ def _derive(
     ]
 
 
-async def _first(operation: Operation, collection: str, filter: Filter) -> bytes | None:
-    reply = await operation.read({"find": collection, "filter": filter, "limit": 1, "singleBatch": True})
-    return next(iter(raw.documents_in(Page.of(reply).batch)), None)
+async def _first(engine: Engine, operation: Operation, rules: Rules, collection: str, filter: Filter) -> bytes | None:
+    return next(
+        iter(await engine.documents(operation, rules, {"find": collection, "filter": filter, "limit": 1})), None
+    )

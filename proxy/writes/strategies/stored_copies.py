@@ -16,7 +16,7 @@ from proxy.writes.steps import as_statement_error
 from rewriting.moves.conditions import Filter, every
 from rewriting.moves.expressions import at, same
 from rewriting.moves.move_set import Stage
-from rewriting.moves.reach import EVERY_KEY, read_by_filter
+from rewriting.query.reach import EVERY_KEY, read_by_filter
 from rewriting.results.matching import matching_stage
 
 _MOST_COPIES = 1000

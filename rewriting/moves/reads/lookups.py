@@ -6,7 +6,7 @@ from typing import Any, Final
 from bson import Binary
 
 from rewriting.base.errors import Unsupported
-from rewriting.filters.sharding import FROM_EVERY_SHARD
+from rewriting.filters.quirks import FROM_EVERY_SHARD
 from rewriting.language.move_syntax import Path
 from rewriting.moves.candidates import Candidates
 from rewriting.moves.conditions import NEVER, Filter, PathTest
@@ -47,7 +47,7 @@ def over(stored: StoredCollection, options: Mapping[str, Any], read: Read, after
     known = {"$setDifference": [f"$${_LOCAL}", [None]]}
     by_value = {"$expr": {"$ne": [{"$setIntersection": [compared_values(path), known]}, []]}}
     equal = {"$match": {"$or": [by_value, {foreign: None, "$expr": {"$in": [None, f"$${_LOCAL}"]}}]}}
-    if stored.view:
+    if stored.view or stored.is_time_series:  # There `_id` does not tell documents apart.
         pipeline = [*read([]), equal]
     else:
         identity = ["$_id", {"$toHashedIndexKey": "$_id"}]
@@ -79,7 +79,7 @@ def _candidates(stored: StoredCollection, path: Path, known: Expression) -> list
         wanted = {"wanted": {"$eq": ["$row", len(places)]}}
         pipeline = [{"$match": {"$expr": "$$wanted"}}, {"$match": computed}]
         stages += _joined(stored, len(places), {"let": wanted, "pipeline": pipeline})
-    # The current place comes last, so that a document which is made current meanwhile is not missed.
+    # The current place comes last, so that on a standalone server a document made current meanwhile is not missed.
     first: list[Stage] = [{"$limit": 1}, {"$replaceWith": {"row": list(reversed(range(rows)))}}, {"$unwind": "$row"}]
     found = {"$ifNull": [*(f"$found{number}" for number in range(rows)), None]}
     return [

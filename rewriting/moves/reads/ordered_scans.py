@@ -1,30 +1,23 @@
-"""A sort with a limit on moved keys: one index is walked for each place, and the few documents from each are merged."""
+"""A sort on moved keys, as one ordered index scan for each stored place. Exact only if all read the same moment."""
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Final
 
+from rewriting.filters import quirks
 from rewriting.filters.indexes import Index, serves
 from rewriting.language.move_syntax import Path
 from rewriting.logic import kinds
 from rewriting.moves.conditions import ALWAYS, NEVER, Filter, PathTest, every, none, operators_of, some, type_test
 from rewriting.moves.expressions import NULLISH, STORED
 from rewriting.moves.move_set import MoveGroup, MoveSet, Stage
-from rewriting.moves.reach import read_by_filter
 from rewriting.moves.reads.pushdown import Conjunction, Pushdown, pushed_down, split
 from rewriting.moves.sources import Sources
+from rewriting.query.reach import read_by_filter
 
 _MAX_BRANCHES: Final = 16
 _ABOVE_NULL: Final = STORED & ~(NULLISH | kinds.MIN_KEY | kinds.ARRAY)
-
-
-@dataclass(frozen=True, slots=True)
-class Walk:
-    stages: list[Stage]
-    """They give the first documents, in order."""
-    applied: list[MoveGroup]
 
 
 class OrderedScan:
@@ -41,6 +34,12 @@ class OrderedScan:
         """Set if the documents that lack the sort key come first. Finding those takes a scan, unless they are known."""
         ascending = self._sort[".".join(self._first)] > 0
         return self._moves.sources(self._first) if ascending and self._has_keyless else None
+
+    @property
+    def unbounded_key(self) -> Sources | None:
+        """The first sort key, if it is moved and the filter does not hold it in a closed range."""
+        ends = {name[:3] for test in self._conjunction.tests if test.path == self._first for name in test.operators}
+        return self._moves.sources(self._first) if self._first in self._moved and not ends >= {"$gt", "$lt"} else None
 
     @property
     def _has_keyless(self) -> bool:
@@ -62,13 +61,8 @@ class OrderedScan:
         return None
 
     def has_other_index(self, indexes: Sequence[Index]) -> bool:
-        """Whether an equality that the walk only tests could be searched for."""
+        """Whether an equality that the ordered scan only tests could be searched for."""
         return any(serves(indexes, key) for key in self._fixed.difference(self.index(indexes) or (), self._sort))
-
-    def may_match_many(self, indexes: Sequence[Index]) -> bool:
-        """Unless an index finds an equality, or the sort key lies in a closed range."""
-        ends = {name[:3] for test in self._conjunction.tests if test.path == self._first for name in test.operators}
-        return not (self.has_other_index(indexes) or ends >= {"$gt", "$lt"})
 
     @property
     def _fixed(self) -> set[str]:
@@ -76,11 +70,29 @@ class OrderedScan:
         moved = {".".join(test.path): test.operators for test in self._conjunction.tests}
         return {key for key, operators in (plain | moved).items() if "$eq" in operators or "$in" in operators}
 
-    def walk(self, collection: str, count: int, keyless: Filter | None) -> Walk:
+    def _choices(self) -> Iterator[dict[Path, int]]:
+        """Each choice of one place for every key that a branch fixes."""
+        numbers = (reversed(range(len(self._moves.sources(path).places))) for path in self._pinned)
+        return (dict(zip(self._pinned, each, strict=True)) for each in itertools.product(*numbers))
+
+    def streams(self) -> list[list[Stage]]:
+        """Pipelines that each give current forms in order, and together all that have a value for the sort key."""
+        if any(self._moves.sources(path).doubts for path in self._pinned):
+            return []
+        return [
+            [{"$match": filter.stored}, {"$sort": order}, *self._moves.encoded, {"$match": filter.recheck}]
+            for filter, order in (self._branch(choice, NEVER) for choice in self._choices())
+        ]
+
+    def first(self, collection: str, count: int, keyless: Filter | None) -> tuple[list[Stage], list[MoveGroup]]:
+        """Stages that give the first documents in order, and the moves that they apply.
+
+        `keyless` admits the documents that lack the sort key, if those are known.
+        """
         moves, whole = self._moves, pushed_down(self._conjunction, self._moves)
         applied = moves.groups_of({*(path[0] for path in self._moved), *read_by_filter(whole.recheck)})
         current = [stage for group in applied for stage in group.encoded]
-        first: list[Stage] = [{"$sort": self._sort}, {"$limit": count}]
+        first: list[Stage] = [{"$sort": quirks.total_order(self._sort)}, {"$limit": count}]
         doubt = some(moves.sources(path).in_doubt for path in self._pinned)
         # Without a recheck the moves are written once, after the union, which saves MongoDB more time than it costs.
         inside = bool(whole.recheck) or doubt is not NEVER
@@ -98,42 +110,41 @@ class OrderedScan:
                 *first,
             ]
 
-        ways = itertools.product(*(reversed(range(len(moves.sources(path).places))) for path in self._pinned))
-        branches = [branch(*self._branch(dict(zip(self._pinned, way, strict=True)), doubt)) for way in ways]
+        branches = [branch(*self._branch(choice, doubt)) for choice in self._choices()]
         if doubt is not NEVER:
             branches.insert(0, unordered(doubt))
         stages = [*branches[0], *(_union(collection, each) for each in branches[1:])]
         stages += [] if inside else current
         if self.searched_key and keyless is not NEVER:
             stages.append(_union(collection, unordered(every([keyless or ALWAYS, none([doubt]), self._keyless()]))))
-        stages += _each_once(self._sort, count)
+        stages += [*quirks.stable_sort(self._sort), {"$limit": count}]
         if self._has_keyless and not self.searched_key:
             # These sort last, and MongoDB does not begin a `$unionWith` once the limit after it is reached.
             high = self._above_null()
             stages += [{"$match": high}, _union(collection, unordered(ALWAYS, none([high]))), {"$limit": count}]
-        return Walk(stages, applied)
+        return stages, applied
 
-    def _branch(self, way: Mapping[Path, int], doubt: Filter) -> tuple[Pushdown, dict[str, int]]:
-        """The documents that have each pinned key at one place. Old places come first, as documents move from them."""
+    def _branch(self, choice: Mapping[Path, int], doubt: Filter) -> tuple[Pushdown, dict[str, int]]:
+        """The documents that have each pinned key at one place."""
         stored, others, owned = [none([doubt])], [], set()
         for test in self._conjunction.tests:
-            if test.path in way and (cases := self._moves.sources(test.path).cases(test)):
-                stored.append(cases[way[test.path]])
+            if test.path in choice and (cases := self._moves.sources(test.path).cases(test)):
+                stored.append(cases[choice[test.path]])
                 owned.add(test.path)
             else:
                 others.append(test)
-        for path, number in way.items():
+        for path, number in choice.items():
             if path == self._first and self._has_keyless:
                 stored.append(self._valued(number))
             elif path not in owned:
                 stored.append(self._moves.sources(path).owners[number])
         rest = pushed_down(Conjunction(self._conjunction.plain, others, self._conjunction.others), self._moves)
-        places = {".".join(path): ".".join(self._moves.sources(path).places[number]) for path, number in way.items()}
+        places = {".".join(path): ".".join(self._moves.sources(path).places[number]) for path, number in choice.items()}
         order = {places.get(key, key): direction for key, direction in self._sort.items()}
         return Pushdown(every([*stored, rest.stored]), rest.recheck), order
 
     def _valued(self, number: int) -> Filter:
-        """The `$expr` keeps the walk out of the index's nulls, where all documents of the other places are."""
+        """The `$expr` keeps the scan out of the index's nulls, where all documents of the other places are."""
         sources = self._moves.sources(self._first)
         place = sources.places[number]
         bound = [PathTest(place, {"$exists": True}).filter, PathTest(place, {"$gt": None}, True).filter]
@@ -154,14 +165,6 @@ class OrderedScan:
 
 def _union(collection: str, stages: list[Stage]) -> Stage:
     return {"$unionWith": {"coll": collection, "pipeline": stages}}
-
-
-def _each_once(sort: Mapping[str, int], count: int) -> list[Stage]:
-    """A document that is made current during the read can be met in two places."""
-    identity = ["$_id", {"$toHashedIndexKey": "$_id"}]
-    once: list[Stage] = [{"$group": {"_id": identity, "it": {"$last": "$$ROOT"}}}, {"$replaceWith": "$it"}]
-    # An index has ties in the order of insertion, which `_id` mostly follows. Pages then do not overlap.
-    return [*once, {"$sort": {**sort, "_id": sort.get("_id", next(iter(sort.values())))}}, {"$limit": count}]
 
 
 def _before_order(key: Mapping[str, Any], sort: Mapping[str, int], fixed: set[str]) -> list[str] | None:

@@ -6,49 +6,67 @@ from functools import partial
 from typing import Any, Final
 
 from rewriting.base.errors import Unsupported
+from rewriting.filters import quirks
 from rewriting.moves.conditions import Filter, every
 from rewriting.moves.move_set import MoveGroup, Stage
-from rewriting.moves.reach import only_selects, read_by_filter, read_by_stage, read_by_stages
 from rewriting.moves.reads import graph_lookups, lookups
 from rewriting.moves.reads.ordered_scans import OrderedScan
 from rewriting.moves.reads.pushdown import push_down
 from rewriting.moves.reads.stored import Resolver, StoredCollection
+from rewriting.query.filters import conditions_in, has_operators
+from rewriting.query.reach import only_selects, read_by_filter, read_by_stage, read_by_stages
 
-_ON_AN_INDEX: Final = frozenset({"$search", "$searchMeta", "$vectorSearch"})
+_ON_AN_INDEX: Final = frozenset({"$search", "$searchMeta", "$vectorSearch", "$rankFusion", "$scoreFusion"})
+_NAMING_OTHERS: Final = frozenset({"from", "coll", "pipeline", "input"})
+"""Options by which a stage that is not known here might read a collection."""
+_NAMING_FIELDS: Final = frozenset({"$match", "$project", "$set", "$addFields", "$group", "$sort", "$replaceWith"})
 _JOINING: Final = {"$lookup": "from", "$graphLookup": "from", "$unionWith": "coll"}
 _MAX_COUNT: Final = 2**62
+
+
+class Noting(dict[str, Any]):
+    """A stage that copies metadata into the document, and must stay straight after the first one."""
 
 
 @dataclass(frozen=True)
 class Translator:
     resolve: Resolver
-    may_walk: bool = True
+    may_scan_in_order: bool = True
     """`$unionWith` is not allowed in a transaction, and would not heed a hint."""
     keyless: Filter | None = None
-    """Admits all documents that lack the sort key of the pipeline's walker, if that is known."""
+    """Admits all documents that lack the sort key of the pipeline's ordered scan, if that is known."""
     across_shards: bool = False
     """Whether it runs in a transaction through mongos."""
 
     def pipeline(self, stored: StoredCollection | None, stages: Sequence[Stage]) -> list[Stage]:
-        """`stored` is None where the documents are current as they come."""
+        """`stored` is None where the documents are current as they come.
+
+        Under `mail => email`, `[{$match: {email: "a"}}, {$limit: 1}]` becomes a `$match` on both places, the `$limit`,
+        and then the move.
+        """
         rest = [each for stage in [*(stored.view if stored else ()), *stages] for each in self._joining(stage)]
         if stored is None or not stored.moves:
             return rest
         return self._over(stored, rest)
 
-    def walker(self, stored: StoredCollection, stages: Sequence[Stage]) -> tuple[OrderedScan, int] | None:
-        """If the pipeline begins with a sort on moved keys and a limit, with how many documents it needs."""
-        filter, rest = leading_filter(stages)
-        sort = rest[0].get("$sort") if self.may_walk and rest else None
-        if not isinstance(sort, Mapping) or not any(map(stored.moves.affect, sort)) or "$text" in repr(filter):
+    def ordered_scan(self, stored: StoredCollection, filter: Filter, sort: object) -> OrderedScan | None:
+        """If the sort is on moved keys, and indexes give its order."""
+        if not self.may_scan_in_order or not isinstance(sort, Mapping) or not any(map(stored.moves.affect, sort)):
             return None
-        if not all(type(way) is int and way in (1, -1) for way in sort.values()) or not (count := _needed(rest[1:])):
+        if not all(type(way) is int and way in (1, -1) for way in sort.values()) or uses_operator(filter, "$text"):
             return None
-        return OrderedScan(stored.moves, filter, sort), count
+        scan = OrderedScan(stored.moves, filter, sort)
+        return None if stored.is_time_series or scan.index(stored.indexes) is None else scan
 
     def _over(self, stored: StoredCollection, stages: list[Stage]) -> list[Stage]:
         moves, (filter, rest) = stored.moves, leading_filter(stages)
         pending, done = list(moves.groups), list[Stage]()
+        # MongoDB knows a document's record id and score only straight after the first stage.
+        noting, rest = (
+            [each for each in rest if isinstance(each, Noting)],
+            [each for each in rest if not isinstance(each, Noting)],
+        )
+        sort, count = rest[0].get("$sort") if rest else None, needed(rest[1:])
 
         def apply(groups: Sequence[MoveGroup]) -> None:
             for group in [group for group in groups if group in pending]:
@@ -56,17 +74,20 @@ class Translator:
                 done.extend(group.encoded)
 
         if name := next(iter(_ON_AN_INDEX.intersection(stages[0] if stages else ())), None):
-            raise Unsupported(f"{name} reads an index of stored keys, so it cannot be used on a collection with moves")
+            raise Unsupported(f"{name} must see the stored keys, so it cannot be used on a collection with moves")
         if stages and isinstance(near := stages[0].get("$geoNear"), Mapping):
-            return _near(stored, near, stages[1:])
-        if (walker := self.walker(stored, stages)) and walker[0].index(stored.indexes) is not None:
-            walk = walker[0].walk(stored.name, walker[1], self.keyless)
-            done, rest, pending = walk.stages, rest[1:], [group for group in pending if group not in walk.applied]
+            first, *others = _near(stored, near, rest[1:])
+            return [first, *noting, *others]
+        if count and not noting and (scan := self.ordered_scan(stored, filter, sort)):
+            done, applied = scan.first(stored.name, count, self.keyless)
+            rest, pending = rest[1:], [group for group in pending if group not in applied]
         else:
             found = push_down(filter, moves, stored.indexes)
-            done += [{"$match": found.stored}] if found.stored else []
+            done += [{"$match": found.stored}, *noting] if found.stored else noting
+            if count and isinstance(sort, Mapping) and any(map(moves.affect, sort)):
+                rest[0] = {"$sort": quirks.total_order(sort)}
             if found.recheck:
-                if rest and isinstance(sort := rest[0].get("$sort"), Mapping) and not any(map(moves.affect, sort)):
+                if isinstance(sort, Mapping) and not any(map(moves.affect, sort)):
                     done.append(rest.pop(0))  # An index can give the order only before the moves.
                 apply(moves.groups_of(set(read_by_filter(found.recheck))))
                 done.append({"$match": found.recheck})
@@ -88,6 +109,8 @@ class Translator:
         if name == "$facet":
             return [{name: {key: self._nested(None, each) for key, each in options.items()}}]
         if name not in _JOINING:
+            if not _NAMING_OTHERS.isdisjoint(options) and name not in _NAMING_FIELDS:
+                raise Unsupported(f"{name} may read stored documents by itself, so it cannot be used with moves")
             return [stage]
         field = _JOINING[name]
         stored = self.resolve(options[field]) if isinstance(options.get(field), str) else None
@@ -107,7 +130,15 @@ class Translator:
     def _nested(self, stored: StoredCollection | None, stages: Any) -> Any:
         if not is_pipeline(stages):
             return stages  # For MongoDB to find fault with.
-        return replace(self, may_walk=False, keyless=None).pipeline(stored, stages)
+        return replace(self, may_scan_in_order=False, keyless=None).pipeline(stored, stages)
+
+
+def uses_operator(filter: Mapping[str, Any], *operators: str) -> bool:
+    """Whether a filter has one of these at its top, in a branch, or on a key."""
+    return any(
+        key in operators or (key[:1] != "$" and has_operators(value) and not value.keys().isdisjoint(operators))
+        for key, value in conditions_in(filter)
+    )
 
 
 def is_pipeline(value: object) -> bool:
@@ -134,13 +165,14 @@ def leading_filter(stages: Sequence[Stage]) -> tuple[dict[str, Any], list[Stage]
     return filters[0] if len(filters) == 1 else every(filters), rest
 
 
-def _needed(stages: Sequence[Stage]) -> int | None:
+def needed(stages: Sequence[Stage]) -> int | None:
     """How many documents the leading `$skip` and `$limit` stages ask for."""
     skipped = 0
     for stage in stages:
         ((name, number),) = stage.items()
-        if name not in ("$skip", "$limit") or not isinstance(number, int) or number < 0:
+        if name not in ("$skip", "$limit") or not isinstance(number, int | float) or not 0 <= number < _MAX_COUNT:
             return None
+        number = int(number)
         if name == "$limit":
             return skipped + number if 0 < number < _MAX_COUNT - skipped else None
         skipped += number

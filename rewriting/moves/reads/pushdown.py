@@ -1,12 +1,16 @@
 """A filter on the current form, as a filter on stored keys and what must still be checked after the moves."""
 
+import datetime
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Final, NamedTuple
 
+from bson import ObjectId
+
 from rewriting.filters.indexes import Index
 from rewriting.language.move_syntax import Path
+from rewriting.logic import value_tests
 from rewriting.moves.candidates import Candidates
 from rewriting.moves.conditions import (
     NEVER,
@@ -20,10 +24,10 @@ from rewriting.moves.conditions import (
     some,
 )
 from rewriting.moves.move_set import MoveSet
-from rewriting.moves.reach import read_by_filter
-from rewriting.moves.scan_order import old_places_first
+from rewriting.query.reach import read_by_filter
 
 _MAX_COMBINATIONS: Final = 16
+_COMPARED: Final = (str, int, float, datetime.datetime, ObjectId)
 _CONNECTIVES: Final = {"$and": every, "$or": some, "$nor": none}
 
 
@@ -76,48 +80,86 @@ def is_affected(filter: Mapping[str, Any], moves: MoveSet) -> bool:
 
 
 def push_down(filter: Mapping[str, Any], moves: MoveSet, indexes: Sequence[Index] = ()) -> Pushdown:
+    """Under `mail => email`, `{email: "a"}` becomes `{$or: [{email: "a"}, {mail: "a", <email has no value>}]}`."""
     return pushed_down(split(filter, moves), moves, indexes)
 
 
-def pushed_down(
-    conjunction: Conjunction, moves: MoveSet, indexes: Sequence[Index] = (), *, alone: bool = True
-) -> Pushdown:
-    """Unless `alone`, the filter is a branch of another."""
+def pushed_down(conjunction: Conjunction, moves: MoveSet, indexes: Sequence[Index] = ()) -> Pushdown:
     exact: dict[Path, list[Filter]] = {}
     stored, recheck = [conjunction.plain], []
     for test in conjunction.tests:
         sources = moves.sources(test.path)
         if not sources.doubts and (cases := sources.cases(test)):
             if test.path in exact:
-                stored.append(old_places_first(some(cases), test.path, indexes, alone=alone))
+                stored.append(some(cases))
             else:
                 exact[test.path] = cases
         else:
-            stored.append(Candidates(indexes=indexes).in_order(test, moves.near(test.path)))
+            stored.append(Candidates().of_test(test, moves.near(test.path)))
             recheck.append({".".join(test.path): test.operators})
     for condition in conjunction.others:
         ((key, value),) = condition.items()
         inner = branches_of(value) or () if key in _CONNECTIVES else ()
-        branches = [
-            pushed_down(split(each, moves), moves, () if key == "$nor" else indexes, alone=False) for each in inner
-        ]
+        branches = [push_down(each, moves, indexes) for each in inner]
         if branches and not any(branch.recheck for branch in branches):
             stored.append(_CONNECTIVES[key](branch.stored for branch in branches))
         else:
-            stored.append(Candidates(indexes=indexes).of_filter(condition, moves.moves))
+            stored.append(Candidates().of_filter(condition, moves.moves))
             recheck.append(condition)
-    joined = every([*stored, *_combined(exact, indexes, alone)])
+    joined = every([*stored, *_combined(exact, indexes)])
     # MongoDB must see every condition, to find fault with one.
     return Pushdown({"$and": [conjunction.plain, NEVER]} if joined is NEVER else joined, every(recheck))
 
 
-def _combined(cases: Mapping[Path, list[Filter]], indexes: Sequence[Index], alone: bool) -> Iterator[Filter]:
+def _combined(cases: Mapping[Path, list[Filter]], indexes: Sequence[Index]) -> Iterator[Filter]:
     """An `$or` for each path. But MongoDB narrows a compound index by two keys only if they are in one branch."""
     rest = {".".join(path): each for path, each in cases.items()}
     if len(rest) > 1:
         together = max(([key for key in index["key"] if key in rest] for index in indexes), key=len, default=[])
         if len(together) > 1 and math.prod(len(rest[key]) for key in together) <= _MAX_COMBINATIONS:
-            combinations = some(map(every, itertools.product(*map(rest.pop, together))))
-            yield old_places_first(combinations, tuple(together[0].split(".")), indexes, alone=alone)
-    for key, each in rest.items():
-        yield old_places_first(some(each), tuple(key.split(".")), indexes, alone=alone)
+            yield some(map(every, itertools.product(*map(rest.pop, together))))
+    yield from map(some, rest.values())
+
+
+class Unguarded(NamedTuple):
+    stored: Filter
+    recheck: dict[str, Mapping[str, Any]]
+    """Comparisons with scalars, by the path of the current form that must pass them."""
+
+
+def unguarded(filter: Mapping[str, Any], moves: MoveSet) -> Unguarded | None:
+    """A smaller filter, for a reader that applies the moves itself and gives up at a conflict.
+
+    Under `mail => email`, `{email: "a"}` becomes `{$or: [{email: "a"}, {mail: "a"}]}`. None if the reader would have to
+    evaluate more than comparisons.
+    """
+    conjunction = split(filter, moves)
+    stored, recheck = [conjunction.plain], {}
+    for test in conjunction.tests:
+        sources, key = moves.sources(test.path), ".".join(test.path)
+        if not sources.doubts and test.needs_a_value:
+            stored.append(some(test.at(place).filter for place in sources.places))
+        elif not sources.doubts and (cases := sources.cases(test)):
+            stored.append(some(cases))
+        elif _only_compares(test) and key not in recheck:
+            stored.append(Candidates().of_test(test, moves.near(test.path)))
+            recheck[key] = test.operators
+        else:
+            return None
+    for condition in conjunction.others:
+        inner = [unguarded(branch, moves) for branch in branches_of(condition.get("$or")) or ()]
+        if inner and all(each is not None and not each.recheck for each in inner):
+            stored.append(some(each.stored for each in inner if each is not None))
+        elif not (exact := push_down(condition, moves)).recheck:
+            stored.append(exact.stored)
+        else:
+            return None
+    joined = every(stored)
+    return Unguarded({"$and": [conjunction.plain, NEVER]} if joined is NEVER else joined, recheck)
+
+
+def _only_compares(test: PathTest) -> bool:
+    if any(map(str.isdigit, test.path)) or not test.operators.keys() <= {*value_tests.COMPARISONS, "$in"}:
+        return False
+    lists = [each if name == "$in" else [each] for name, each in test.operators.items()]
+    return all(isinstance(each, list) and all(isinstance(value, _COMPARED) for value in each) for each in lists)

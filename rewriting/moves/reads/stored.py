@@ -20,6 +20,8 @@ class StoredCollection:
     view: Sequence[Stage] = ()
     collation: Mapping[str, Any] | None = None
     """A view's."""
+    is_time_series: bool = False
+    """Then `_id` need not be unique."""
 
 
 Resolver = Callable[[str], StoredCollection | None]

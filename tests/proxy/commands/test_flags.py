@@ -72,7 +72,6 @@ def test_an_unclear_flag_is_an_error(people, filter):
     "attempt",
     [
         lambda c: c.insert_one({}, **FLAG),
-        lambda c: c.aggregate([{"$match": ANN}, {"$out": "people"}], **FLAG),
         lambda c: c.watch(**FLAG),
         lambda c: c.find_one(ANN, cursor_type=CursorType.TAILABLE, **FLAG),
         lambda c: c.list_indexes(**FLAG),

@@ -1,1 +1,0 @@
-"""The reads that can reason, one file for each."""

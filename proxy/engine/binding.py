@@ -1,0 +1,84 @@
+"""What is in force for one statement: the rules, and the moves, views and indexes of each name that it reads."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Final, NamedTuple
+
+from proxy.metadata.catalog import CollectionCatalog
+from proxy.mongo.operation import Command, Operation
+from rewriting import Rules
+from rewriting.moves.move_set import NO_MOVES
+from rewriting.moves.reads import special_indexes
+from rewriting.moves.reads.pipelines import joined_names
+from rewriting.moves.reads.stored import StoredCollection
+
+NO_RULES: Final = Rules(())
+
+
+class ResultOptions(NamedTuple):
+    """How a client wants inferred keys to come back."""
+
+    bare: bool = False
+    """Whether a single member comes without its array, as an unchanged application expects."""
+    show: bool = False
+    """Whether whole documents come with all their inferred keys."""
+    repeats: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Binding:
+    rules: Rules
+    """Those whose moves apply."""
+    inferring: Rules
+    """Those whose `->` rules apply: the same, or none."""
+    options: ResultOptions
+    own: StoredCollection
+    """The name that the statement reads."""
+    names: Mapping[str, StoredCollection]
+    """Also the names that its stages and views join, and the collections of a `collections:` name."""
+    is_virtual: bool
+    is_sharded: bool
+
+    @property
+    def has_moves(self) -> bool:
+        return any(each.moves for each in self.names.values())
+
+    @property
+    def key(self) -> Hashable:
+        """Equal only if plans are. A cached plan keeps its binding, so the identities are not reused."""
+        names = [(name, each.moves, id(each.indexes), each.view and repr(each)) for name, each in self.names.items()]
+        return self.rules, self.inferring, self.options, self.is_sharded, *names
+
+
+async def bind(
+    catalog: CollectionCatalog,
+    operation: Operation,
+    command: Command,
+    encoded: bytes,
+    rules: Rules,
+    options: ResultOptions | None,
+) -> Binding:
+    """Without `options`, nothing is inferred."""
+    collection, pipeline = next(iter(command.values())), command.get("pipeline")
+    pending = [collection] if isinstance(collection, str) else []
+    is_virtual = bool(catalog.virtual) and f"{operation.database}.{collection}" in catalog.virtual
+    if is_virtual:
+        pending = await catalog.members(operation, collection) if rules.has_moves_in(operation.database) else []
+    pending += joined_names(pipeline) if pipeline else ()
+    # Here an index decides the answer, and not just the plan.
+    fresh = bool(rules.moves) and ("hint" in command or special_indexes.may_be_used(encoded))
+    names: dict[str, StoredCollection] = {}
+    while pending and (rules.rules or rules.has_moves_in(operation.database)):
+        if (name := pending.pop()) not in names:
+            names[name] = found = await catalog.describe(operation, rules, name, fresh=fresh)
+            pending += joined_names(found.view) if found.view else ()
+    own = names.get(collection) if isinstance(collection, str) else None
+    return Binding(
+        rules,
+        NO_RULES if options is None else rules,
+        options or ResultOptions(),
+        own or StoredCollection(str(collection), NO_MOVES),
+        names,
+        is_virtual,
+        catalog.is_sharded(operation),
+    )

@@ -1,0 +1,191 @@
+"""Moves applied to encoded documents in the proxy. Whatever keeps a move from simply firing is a miss.
+
+MongoDB takes longer to parse the stages of a few moves than to run a short read, so this is worth it for those.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from proxy.engine.operators.fields import (
+    Fields,
+    Path,
+    Value,
+    decoded,
+    document_of,
+    encoded,
+    encoded_path,
+    fields_of,
+    put,
+    take,
+    value_at,
+)
+from proxy.engine.operators.operator import Miss
+from proxy.mongo import raw
+from rewriting.language import functions
+from rewriting.language.move_syntax import ArrayTerm, HeadTerm, Move, Taken
+from rewriting.language.syntax import Call, Variable
+from rewriting.logic import kinds, value_tests
+from rewriting.logic.goals import Literal
+from rewriting.moves.reads.conversions import CONVERSIONS
+
+Step = Callable[[Fields], None]
+Term = Callable[[Sequence[Value]], Value]
+"""From the values that the body took."""
+
+
+class MoveApplier:
+    def __init__(self, moves: Iterable[Move]) -> None:
+        """The moves must be `is_basic`."""
+        self.moves = list(moves)
+        self._steps = [(_first_key(move), _within(move)) for move in self.moves]
+        self._old_names = [*dict.fromkeys(name + b"\0" for name in map(_last_key, self.moves))]
+
+    def may_change(self, document: bytes) -> bool:
+        """A search for the old names is quicker than taking the document apart."""
+        return max(map(document.find, self._old_names), default=-1) >= 0
+
+    def apply(self, fields: Fields) -> None:
+        for name, step in self._steps:
+            if name is None or name in fields:
+                step(fields)
+
+
+def _first_key(move: Move) -> bytes | None:
+    """A top-level key without which the move does not fire."""
+    return move.paths[0][0].encode() if move.within or move.body else None
+
+
+def _last_key(move: Move) -> bytes:
+    return move.body[0].path[-1].encode() if move.body else b""
+
+
+def _within(move: Move) -> Step:
+    step, old_name = _firing(move), _last_key(move) + b"\0"
+
+    def below(name: bytes, inner: Step) -> Step:
+        def changed(element: bytes, start: int) -> bytes:
+            if element[0] != raw.DOCUMENT:
+                return element
+            inner(fields := fields_of(element[start:]))
+            return element[:start] + document_of(fields)
+
+        def descend(fields: Fields) -> None:
+            element, start = fields.get(name), len(name) + 2
+            if element is None or element.find(old_name, start) < 0:
+                return
+            if element[0] == raw.ARRAY:
+                items = fields_of(element[start:]).items()
+                fields[name] = element[:start] + document_of({key: changed(each, len(key) + 2) for key, each in items})
+            else:
+                fields[name] = changed(element, start)
+
+        return descend
+
+    for key in reversed(move.within):
+        step = below(key.encode(), step)
+    return step
+
+
+def _firing(move: Move) -> Step:
+    body = [(encoded_path(taken.path), taken) for taken in move.body]
+    head = [(encoded_path(path), _term(term, move)) for path, term in move.head]
+    if not body:
+        return _default(head)
+    if move.is_rename:
+        return _rename(body[0][0], head[0][0])
+    in_place = {path for path, _ in body} == {path for path, _ in head}
+
+    def fire(fields: Fields) -> None:
+        values = []
+        for path, taken in body:
+            if (value := value_at(fields, path)) is None or not _matches(value, taken, in_place):
+                return
+            values.append(value)
+        results = [term(values) for _, term in head]
+        for path, _ in body:
+            take(fields, path)
+        for (path, _), result in zip(head, results, strict=True):
+            put(fields, path, result)
+
+    return fire
+
+
+def _rename(source: Path, target: Path) -> Step:
+    """The commonest move, without the generality."""
+
+    def fire(fields: Fields) -> None:
+        if (value := take(fields, source)) is not None:
+            if value[0] == raw.UNDEFINED:
+                raise Miss
+            put(fields, target, value)
+
+    return fire
+
+
+def _default(head: Sequence[tuple[Path, Term]]) -> Step:
+    def fire(fields: Fields) -> None:
+        missing = [(path, term) for path, term in head if value_at(fields, path) is None]
+        if missing and head[1:]:  # Whether it fires then depends on the other keys' values.
+            raise Miss
+        for path, term in missing:
+            put(fields, path, term(()))
+
+    return fire
+
+
+def _matches(value: Value, taken: Taken, in_place: bool) -> bool:
+    kind = 1 << value[0]
+    if kind & ~kinds.ANY or kind & (kinds.DEPRECATED | kinds.MIN_KEY | kinds.MAX_KEY):
+        raise Miss
+    if not kind & taken.kinds:
+        # The filter takes a value at an old place for the key's, which holds only if it moves.
+        if taken.tests or in_place or kind == kinds.NULL:
+            return False
+        raise Miss
+    if taken.tests and (kind & ~(kinds.STRING | kinds.INT | kinds.LONG | kinds.BOOL) or _has_pattern(taken)):
+        raise Miss
+    return all(value_tests.passes(decoded(value), *test) for test in taken.tests)
+
+
+def _has_pattern(taken: Taken) -> bool:
+    """Python's regular expressions are not quite MongoDB's."""
+    operands = (each for name, operand in taken.tests for each in (operand if name == "$in" else [operand]))
+    return any(map(value_tests.is_regex, operands))
+
+
+def _term(term: HeadTerm, move: Move) -> Term:
+    if isinstance(term, Variable):
+        number = move.body.index(move.source_of(term))
+        return lambda values: values[number]
+    if isinstance(term, Literal):
+        value = encoded(term.value)
+        return lambda values: value
+    if isinstance(term, Call):
+        return _call(term, move)
+    named = enumerate(term.items) if isinstance(term, ArrayTerm) else term.fields
+    parts = [(str(name).encode(), _term(each, move)) for name, each in named]
+    kind = raw.ARRAY if isinstance(term, ArrayTerm) else raw.DOCUMENT
+
+    def container(values: Sequence[Value]) -> Value:
+        fields: Fields = {}
+        for name, part in parts:
+            put(fields, (name,), part(values))
+        return b"%c%b" % (kind, document_of(fields))
+
+    return container
+
+
+def _call(call: Call, move: Move) -> Term:
+    arguments = [_term(each, move) for each in call.arguments]
+    keeps = functions.FUNCTIONS[call.function].keeps
+    convert: Callable[..., Any] = CONVERSIONS.get(call.function, lambda *_: None)
+
+    def result(values: Sequence[Value]) -> Value:
+        given = [argument(values) for argument in arguments]
+        if keeps & 1 << given[0][0]:
+            return given[0]
+        if (converted := convert(*map(decoded, given))) is None:
+            raise Miss
+        return encoded(converted)
+
+    return result

@@ -1,0 +1,237 @@
+"""Short reads as bare `find`s on the stored places. The proxy applies the moves, and sorts or merges the few documents.
+
+The filters have no guards against conflicts, which MongoDB is slow to plan. A document on which every move simply
+fires needs none, and any other is a miss.
+"""
+
+import heapq
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from operator import itemgetter
+from typing import Any, ClassVar, Final, NamedTuple
+
+from bson.raw_bson import RawBSONDocument
+
+from proxy.cursors.sort_keys import BY_TYPE, directed
+from proxy.engine.operators.applier import MoveApplier
+from proxy.engine.operators.fields import Fields, Path, decoded, document_of, fields_of, value_at
+from proxy.engine.operators.operator import Execution, Miss, Operator
+from proxy.mongo import raw
+from proxy.mongo.operation import Command
+from proxy.mongo.replies import MAX_BATCH_BYTES, Page, whole_batch
+from rewriting.filters.templates import Fill
+from rewriting.logic import value_tests
+
+RECORD_ID: Final = "__mongoreason_record"
+_RECORD_ID: Final = RECORD_ID.encode()
+_STRING: Final = 0x02
+_ALIKE_IN_ANY_COLLATION: Final = frozenset({0x01, 0x05, 0x07, 0x08, 0x09, raw.NULL, 0x10, 0x11, 0x12, 0x13})
+_NO_VALUE: Final = b"%c" % raw.NULL
+_key_of: Final = itemgetter(0)
+
+
+@dataclass(frozen=True, slots=True)
+class Output:
+    """What becomes of the stored documents that MongoDB returns."""
+
+    applier: MoveApplier
+    recheck: Fill | None
+    """Gives the operators that paths of the current form must still pass."""
+    unwanted: Sequence[bytes]
+    """Keys that were fetched only for the moves or the sort."""
+    skip: int
+    limit: int
+    directions: Sequence[int]
+    is_simple: bool
+    """Whether strings compare byte by byte."""
+
+    @property
+    def end(self) -> int | None:
+        return self.skip + self.limit if self.limit else None
+
+    def current(self, fields: Fields, recheck: Mapping[str, Any] | None, *, may_drop: bool = False) -> bool:
+        """Applies the moves. False if the document is no match after all."""
+        self.applier.apply(fields)
+        if recheck is None or all(self._passes(fields, *each) for each in recheck.items()):
+            return True
+        if may_drop and self.is_simple:
+            return False
+        raise Miss
+
+    def _passes(self, fields: Fields, key: str, operators: Mapping[str, Any]) -> bool:
+        first, *below = key.split(".")
+        value = value_at(fields, (first.encode(),))
+        members = [] if value is None else list(_members(decoded(value), below))
+        return all(any(value_tests.passes(each, *test) for each in members) for test in operators.items())
+
+    def key(self, fields: Fields, paths: Sequence[Path]) -> list[Any]:
+        key = []
+        for path in paths:
+            value = value_at(fields, path) or _NO_VALUE
+            if value[0] not in _ALIKE_IN_ANY_COLLATION and not (value[0] == _STRING and self.is_simple):
+                raise Miss
+            key.append(BY_TYPE[value[0]](value[1:]))
+        return directed(key, self.directions)
+
+    def presented(self, fields: Fields) -> bytes:
+        for name in self.unwanted:
+            fields.pop(name, None)
+        return document_of(fields)
+
+    def describe(self) -> dict[str, Any]:
+        return {"moves": [move.text for move in self.applier.moves], "skip": self.skip, "limit": self.limit}
+
+
+def _members(value: Any, path: Sequence[str]) -> Iterator[Any]:
+    for each in value if isinstance(value, list) else (value,):
+        if not path:
+            yield each
+        elif isinstance(each, dict) and path[0] in each:
+            yield from _members(each[path[0]], path[1:])
+
+
+async def _documents(execution: Execution, commands: Sequence[Command]) -> tuple[RawBSONDocument, list[list[bytes]]]:
+    replies = await execution.reader.read(commands)
+    batches = list(map(whole_batch, replies))
+    # Moves may make the documents larger.
+    if None in batches or sum(map(len, filter(None, batches))) > MAX_BATCH_BYTES // 2:
+        for reply in replies:
+            await execution.reader.kill(Page.of(reply))
+        raise Miss
+    return replies[-1], list(map(raw.documents_in, filter(None, batches)))
+
+
+async def _reply(execution: Execution, reply: RawBSONDocument, documents: Sequence[bytes]) -> bytes:
+    if sum(map(len, documents)) > MAX_BATCH_BYTES * 3 // 4:
+        raise Miss
+    return await execution.cursor_reply(reply, documents)
+
+
+@dataclass(frozen=True)
+class ApplyMoves(Operator):
+    """One `find`. If it has to return all matches, its limit is one more than the proxy will take."""
+
+    name: ClassVar[str] = "applyMoves"
+    command: Fill
+    output: Output
+    needs_all: bool
+    sort: Sequence[Path] = ()
+    """Set if the proxy sorts."""
+
+    def commands(self, constants: Sequence[Any]) -> list[Command]:
+        return [self.command(constants)]
+
+    def describe(self, constants: Sequence[Any]) -> dict[str, Any]:
+        return super().describe(constants) | self.output.describe() | {"sortsInProxy": bool(self.sort)}
+
+    async def run(self, execution: Execution) -> bytes:
+        output, command = self.output, self.command(execution.constants)
+        reply, (documents,) = await _documents(execution, [command])
+        is_cut = len(documents) == command["limit"]
+        if is_cut and self.needs_all:
+            raise Miss
+        if output.recheck or self.sort:
+            recheck = output.recheck(execution.constants)[""] if output.recheck else None
+            matches = [each for each in map(fields_of, documents) if output.current(each, recheck, may_drop=not is_cut)]
+            if self.sort:
+                matches.sort(key=lambda fields: (output.key(fields, self.sort), _tie(fields, output.directions[0])))
+            page = list(map(output.presented, matches[output.skip : output.end]))
+        else:
+            page = list(map(self._current, documents))[output.skip :]
+        answer = await _reply(execution, reply, page)
+        self.count()
+        return answer
+
+    def _current(self, document: bytes) -> bytes:
+        output = self.output
+        if not (output.unwanted or output.applier.may_change(document)):
+            return document
+        output.applier.apply(fields := fields_of(document))
+        return output.presented(fields)
+
+
+def _tie(fields: Fields, direction: int) -> Any:
+    """By `_id`, as in the sort that MongoDB would do in this operator's place."""
+    value = value_at(fields, (b"_id",)) or _NO_VALUE
+    return directed([BY_TYPE[value[0]](value[1:])], (direction,))
+
+
+class OrderedFind(NamedTuple):
+    command: Fill
+    keys: Sequence[Path]
+    """Where its documents have their sort keys, once they are current."""
+    place: Path | None = None
+    """The stored place of the first sort key, if the scan may go on into documents that have nothing there."""
+
+
+@dataclass(frozen=True)
+class MergeSorted(Operator):
+    """One ordered index scan for each stored place of the sort key, merged."""
+
+    name: ClassVar[str] = "mergeSorted"
+    branches: Sequence[OrderedFind]
+    output: Output
+    finds_all: bool
+    """False if documents without a sort key may follow those that the branches find."""
+    ties: int
+    """0 if the branches have no record ids. Otherwise 1 or -1: an index has equal keys in that order of them."""
+
+    def commands(self, constants: Sequence[Any]) -> list[Command]:
+        return [branch.command(constants) for branch in self.branches]
+
+    def describe(self, constants: Sequence[Any]) -> dict[str, Any]:
+        return super().describe(constants) | self.output.describe()
+
+    async def run(self, execution: Execution) -> bytes:
+        output, count = self.output, self.output.end
+        assert count is not None
+        reply, batches = await _documents(execution, self.commands(execution.constants))
+        recheck = output.recheck(execution.constants)[""] if output.recheck else None
+        runs = [self._run(number, batch, recheck) for number, batch in enumerate(batches)]
+        found = list(itertools.islice(_each_once(heapq.merge(*runs, key=_key_of)), count + 1))
+        # Which of two equal keys comes first must not depend on their stored forms, or pages would overlap.
+        if not self.ties and any(a[0] == b[0] and a[1] != b[1] for a, b in itertools.pairwise(found)):
+            raise Miss
+        page = [fields for _, _, fields in found]
+        if len(page) < count and not self.finds_all:
+            page += self._keyless(batches[-1], recheck, count)
+            if len(page) != len(batches[-1]):
+                raise Miss
+        answer = await _reply(execution, reply, list(map(output.presented, page[output.skip : count])))
+        self.count()
+        return answer
+
+    def _run(
+        self, number: int, documents: Sequence[bytes], recheck: Mapping[str, Any] | None
+    ) -> Iterator[tuple[list[Any], int, Fields]]:
+        output, branch = self.output, self.branches[number]
+        for fields in map(fields_of, documents):
+            if branch.place and (value_at(fields, branch.place) or _NO_VALUE) == _NO_VALUE:
+                return
+            record = fields.pop(_RECORD_ID, None)
+            output.current(fields, recheck)
+            key = output.key(fields, branch.keys)
+            if record is not None:
+                key += directed([BY_TYPE[record[0]](record[len(_RECORD_ID) + 2 :])], (self.ties,))
+            yield key, number, fields
+
+    def _keyless(self, documents: Sequence[bytes], recheck: Mapping[str, Any] | None, count: int) -> list[Fields]:
+        """The last branch tests no place, so if its limit has not cut it, it has every match."""
+        if len(documents) >= count:
+            raise Miss
+        found = list(map(fields_of, documents))
+        for fields in found:
+            fields.pop(_RECORD_ID, None)
+            self.output.current(fields, recheck)
+        first = self.branches[-1].keys[0]
+        return [fields for fields in found if (value_at(fields, first) or _NO_VALUE) == _NO_VALUE]
+
+
+def _each_once(merged: Iterator[tuple[list[Any], int, Fields]]) -> Iterator[tuple[list[Any], int, Fields]]:
+    """A document may have the same value at two places."""
+    seen = set()
+    for each in merged:
+        if (id := each[2].get(b"_id")) not in seen:
+            seen.add(id)
+            yield each

@@ -1,0 +1,28 @@
+"""Decides whether the read must see one moment, so that no change of a stored form can hide or repeat a document.
+
+`{state: "open"}` under `st => state` must: it scans two indexes, and a document may pass from one to the other.
+So must `{tenant: 1}`, since its index may go on with a moved key. `{_id: 7}` need not.
+"""
+
+from proxy.engine.plan import Plan
+from rewriting.query.reach import read_by_filter
+
+
+def choose_moment(plan: Plan) -> None:
+    statement, own = plan.statement, plan.own
+    if any(each.moves and not each.is_time_series for each in plan.names.values() if each is not own):
+        plan.needs_snapshot = True
+    elif statement.reads_others and own.moves:
+        plan.needs_snapshot = not own.is_time_series
+    elif not (own.is_time_series or _has_one_order(plan)):
+        plan.needs_snapshot = bool(own.moves) or (len(own.indexes) > 1 and not statement.query.is_plain)
+
+
+def _has_one_order(plan: Plan) -> bool:
+    """Whether MongoDB can only scan the collection itself, the index on `_id`, or one that no move affects."""
+    statement = plan.statement
+    if statement.command.get("hint") or "$natural" in statement.sort or plan.statistics.candidates is not None:
+        return not plan.own.view
+    # Later stages, a view's included, and the key of a `distinct` can also lead MongoDB to an index.
+    is_whole = statement.name in ("find", "count") or statement.only_counts or statement.command.get("pipeline") == []
+    return is_whole and not plan.own.view and {*read_by_filter(statement.filter), *statement.sort} <= {"_id"}

@@ -1,0 +1,202 @@
+"""Places the moves, and the merge of ordered scans, in the proxy where a `find` is likely to be short.
+
+Before: `{email: "a"}` under `mail => email`. After: `applyMoves` on a `find` of `{$or: [{email: "a"}, {mail: "a"}]}`.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Final, NamedTuple
+
+from proxy.engine.operators.applier import MoveApplier
+from proxy.engine.operators.fields import Path, encoded_path
+from proxy.engine.operators.short_finds import RECORD_ID, ApplyMoves, MergeSorted, OrderedFind, Output
+from proxy.engine.passes.split_by_path import keyless_documents
+from proxy.engine.plan import Plan
+from proxy.engine.statements.find import Find
+from proxy.engine.statements.statement import SIMPLE_COLLATION
+from proxy.metadata import costs
+from proxy.mongo.operation import Command, document_at, fields_of
+from rewriting.filters.indexes import SORT, serves
+from rewriting.moves.conditions import NEVER, Filter, PathTest, every
+from rewriting.moves.reads.ordered_scans import OrderedScan
+from rewriting.moves.reads.pipelines import uses_operator
+from rewriting.moves.reads.pushdown import Unguarded, split, unguarded
+from rewriting.query.reach import EVERY_KEY, read_by_filter
+
+_MOST_SORTED: Final = 100
+"""How many matches the proxy sorts, rather than finding the first in order."""
+_LONGEST_PAGE: Final = 10_000
+
+
+class _Projection(NamedTuple):
+    sent: Command
+    unwanted: list[bytes]
+    applier: MoveApplier
+
+
+def place_moves(plan: Plan) -> None:
+    statement, moves = plan.statement, plan.own.moves
+    if not isinstance(statement, Find) or not _is_simple_find(plan, statement):
+        return
+    is_merged = plan.ordered and all(scan.limit for scan in plan.scans)
+    if not is_merged and (not moves or plan.scans[1:] or plan.scans[0].hint or statement.stages(plan.context)):
+        return
+    filters = [unguarded(scan.filter, moves) for scan in plan.scans]
+    sorts_here = is_merged or any(map(moves.affect, statement.sort))
+    if None in filters or (projection := _projection(plan, statement, sorts_here)) is None:
+        return
+    builder = _Builder(plan, statement, projection, list(filter(None, filters)))
+    if is_merged:
+        builder.merge_scans()
+    elif sorts_here:
+        builder.sort_by_moved_keys()
+    elif projection.applier.moves:
+        builder.apply_moves()
+
+
+def _is_simple_find(plan: Plan, find: Find) -> bool:
+    own, command = plan.own, find.command
+    if own.view or own.is_time_series or find.binding.is_virtual or find.binding.options.show or plan.route != "direct":
+        return False
+    if not find.original.is_ordinary or "hint" in command or find.has_special_index or find.reads_metadata:
+        return False
+    if uses_operator(find.filter, "$where") or (find.needed or 0) > _LONGEST_PAGE:
+        return False
+    if command.get("singleBatch") and not find.needed:
+        return False
+    is_plain_sort = all(type(way) is int and way in (1, -1) and _is_plain(key) for key, way in find.sort.items())
+    projection, inferable = document_at(command, "projection"), find.query.rewriter.inferable
+    return is_plain_sort and all(
+        type(on) in (int, bool) and _is_plain(key) and inferable.isdisjoint(key.split("."))
+        for key, on in projection.items()
+    )
+
+
+def _is_plain(key: str) -> bool:
+    return "$" not in key and all(part and not part.isdigit() for part in key.split("."))
+
+
+def _projection(plan: Plan, find: Find, sorts_here: bool) -> _Projection | None:
+    """The client's, widened by the keys that the moves and the sort need. None if it looks inside one of those."""
+    projection, moves = document_at(find.command, "projection"), plan.own.moves
+    tops = {key: key.partition(".")[0] for key in projection}
+    switches = {bool(on) for key, on in projection.items() if key != "_id" or len(projection) == 1}
+    includes = switches == {True}
+    orders = [key for scan in plan.scans for key in scan.order or find.sort] if sorts_here else []
+    sorted_by = {key.partition(".")[0] for key in orders}
+    read = {key for scan in plan.scans for key in read_by_filter(scan.filter)} | sorted_by
+    groups = moves.groups_of(read | set(tops.values()) if includes else {EVERY_KEY})
+    needed = {key for group in groups for key in group.keys} | ({*sorted_by, "_id"} if sorts_here else set())
+    if len(switches) > 1 or any(key != top and top in needed for key, top in tops.items()):
+        return None
+    if not all(move.is_basic for group in groups for move in group.moves):
+        return None
+    sent = {key: on for key, on in projection.items() if key not in needed and (includes or not on)}
+    if includes:
+        sent |= dict.fromkeys(sorted(needed), 1)
+    unwanted = [key.encode() for key in sorted(needed) if not projection.get(key, key == "_id" or not includes)]
+    return _Projection(sent, unwanted, MoveApplier(move for group in groups for move in group.moves))
+
+
+class _Builder:
+    def __init__(self, plan: Plan, find: Find, projection: _Projection, filters: Sequence[Unguarded]) -> None:
+        self._plan = plan
+        self._find = find
+        self._projection = projection
+        self._filters = filters
+        self._keys = _paths(find.sort)
+        recheck = {key: operators for each in filters for key, operators in each.recheck.items()}
+        self._output = Output(
+            projection.applier,
+            plan.templates.of({"": recheck}) if recheck else None,
+            projection.unwanted,
+            find.count_option("skip"),
+            find.count_option("limit"),
+            list(find.sort.values()),
+            _has_simple_collation(plan),
+        )
+
+    def _command(self, filter: Filter, sort: Mapping[str, int], limit: int, *, record_ids: bool = False) -> Any:
+        projection = self._projection.sent | ({RECORD_ID: {"$meta": "recordId"}} if record_ids else {})
+        command = {"find": self._plan.own.name, "filter": filter, "limit": limit}
+        optional = {"sort": sort, "projection": projection, "batchSize": limit > 1 and limit + 1}
+        command |= {name: value for name, value in optional.items() if value}
+        kept = fields_of(self._find.command, "comment", "collation", "let", "allowDiskUse")
+        return self._plan.templates.of(command | kept)
+
+    def apply_moves(self) -> None:
+        limit = self._find.needed
+        command = self._command(self._filters[0].stored, self._find.sort, limit or costs.SHORT_READ + 1)
+        self._plan.shortcuts.append(ApplyMoves(command, self._output, needs_all=limit is None))
+
+    def sort_by_moved_keys(self) -> None:
+        plan, find = self._plan, self._find
+        scan = OrderedScan(plan.own.moves, plan.scans[0].filter, find.sort)
+        can_merge = find.needed is not None and self._has_an_index_for_each_place(scan)
+        keyless = NEVER if scan.searched_key is None else keyless_documents(plan)
+        if not can_merge or keyless is not NEVER or scan.has_other_index(plan.own.indexes):
+            most = _MOST_SORTED if find.needed else costs.SHORT_READ
+            command = self._command(self._filters[0].stored, {}, most + 1)
+            plan.shortcuts.append(ApplyMoves(command, self._output, needs_all=True, sort=self._keys))
+        if can_merge and keyless is NEVER:
+            self._merge_places()
+
+    def _has_an_index_for_each_place(self, scan: OrderedScan) -> bool:
+        """A sparse one would lack the documents that have no value."""
+        (first, *others), stored = self._find.sort, self._plan.own
+        prefix, key = scan.index(stored.indexes), stored.moves.sources(tuple(first.split(".")))
+        if prefix is None or key.doubts or any(map(stored.moves.affect, others)):
+            return False
+        full = [index for index in stored.indexes if not (index.get("sparse") or index.get("partialFilterExpression"))]
+        return all(
+            serves(full, place, SORT)
+            or any(list(each["key"])[len(prefix) : len(prefix) + 1] == [place] for each in full)
+            for place in map(".".join, key.places)
+        )
+
+    def _merge_places(self) -> None:
+        """One branch for each place of the first sort key, the current one last. An ascending one skips the nulls."""
+        (key, way), *others = self._find.sort.items()
+        moves, path = self._plan.own.moves, tuple(key.split("."))
+        conjunction = split(self._plan.scans[0].filter, moves)
+        own = next((test for test in conjunction.tests if test.path == path and test.needs_a_value), None)
+        tests = (test.filter for test in conjunction.tests if test is not own)
+        if (rest := unguarded(every([conjunction.plain, *tests, *conjunction.others]), moves)) is None:
+            return
+        bound = own or PathTest(path, {"$ne": None} if way > 0 else {})
+        branches = [
+            (every([bound.at(place).filter, rest.stored]), {".".join(place): way, **dict(others)}, encoded_path(place))
+            for place in reversed(moves.sources(path).places)
+        ]
+        self._merge([(*each, self._keys) for each in branches], finds_all=way > 0 or own is not None)
+
+    def merge_scans(self) -> None:
+        scans = zip(self._filters, self._plan.scans, strict=True)
+        self._merge([(filter.stored, scan.order or {}, None, _paths(scan.order or {})) for filter, scan in scans], True)
+
+    def _merge(
+        self, branches: Sequence[tuple[Filter, Mapping[str, int], Path | None, list[Path]]], finds_all: bool
+    ) -> None:
+        """First without record ids, which only a tie between two branches needs."""
+        count, (first, way) = self._find.needed, next(iter(branches[-1][1].items()))
+        assert count is not None
+        if any(len(keys) != len(self._keys) for *_, keys in branches):
+            return
+        index_way = next((each["key"][first] for each in self._plan.own.indexes if first in each["key"]), 1)
+        forwards = isinstance(index_way, str) or (index_way > 0) == (way > 0)
+        for ties in (0, 1 if forwards else -1):
+            finds = [
+                OrderedFind(self._command(filter, order, count, record_ids=bool(ties)), keys, place)
+                for filter, order, place, keys in branches
+            ]
+            self._plan.shortcuts.append(MergeSorted(finds, self._output, finds_all, ties))
+
+
+def _paths(sort: Mapping[str, Any]) -> list[Path]:
+    return [encoded_path(tuple(key.split("."))) for key in sort]
+
+
+def _has_simple_collation(plan: Plan) -> bool:
+    """The index on `_id` has the collection's default."""
+    if "collation" in plan.statement.command:
+        return bool(plan.statement.command["collation"] == SIMPLE_COLLATION)
+    return any(index["name"] == "_id_" and "collation" not in index for index in plan.own.indexes)

@@ -1,0 +1,119 @@
+"""The logical plan of one statement, which the passes fill in, and the physical plan that comes of it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
+
+from proxy.engine.operators.fan_out import FanOut
+from proxy.engine.operators.operator import Backoff, Operator
+from proxy.engine.operators.send import Send
+from proxy.engine.shapes import Templates
+from proxy.engine.statements.statement import SIMPLE_COLLATION, Scan, Statement
+from proxy.metadata.statistics import Statistics
+from proxy.mongo.operation import Command, document_at
+from rewriting.logic.planning_context import PlanningContext
+from rewriting.moves.reads.stored import StoredCollection
+from rewriting.rewriter import Rewritten
+from summaries.base.snapshot import Document, SummarySnapshot
+
+Route = Literal["direct", "fanout", "nothing"]
+
+
+class PlannerOptions(NamedTuple):
+    mode: str
+    """The value of `--plan`."""
+    thorough: bool = False
+    """Whether partitions are looked at even where that cannot pay, as for `explain`."""
+
+
+@dataclass(frozen=True, slots=True)
+class PhysicalPlan:
+    """It has holes for the constants, so it can serve every statement of one shape."""
+
+    root: Operator
+    """Runs on the client's connection."""
+    send: Send
+    """The one command that gives the whole answer."""
+    fan_out: FanOut | None
+    """Preferred to the root, while the proxy has room for another cursor."""
+    route: Route
+    collections: Sequence[str]
+    """The real collections behind the name, skipped ones included."""
+    needs_snapshot: bool
+    """Whether a document that changes its stored form during the read could be missed or met twice."""
+    needs_dry_run: bool = False
+    unknown_option: str | None = None
+    """Refused once the dry run has shown that MongoDB itself takes it."""
+    seconds: float = 0.0
+    skipped: int = 0
+    short: Backoff = field(default_factory=Backoff)
+    """Whether statements of this shape have lately been answered in one reply."""
+
+
+@dataclass(slots=True)
+class Plan:
+    statement: Statement
+    statistics: Statistics
+    context: PlanningContext
+    options: PlannerOptions
+    collections: Sequence[str]
+    templates: Templates
+    names: dict[str, StoredCollection]
+    """Those of the binding, less the moves that cannot fire."""
+    rewritten: Rewritten | None = None
+    """The filter under the rules, for the whole collection."""
+    scans: Sequence[Scan] = ()
+    """What one command would read."""
+    parallel: Sequence[Scan] = ()
+    """The same documents, divided for a fan-out."""
+    ordered: bool = False
+    """Whether the scans each read one stored path of the sort key, in order."""
+    seconds: float | None = None
+    """An estimate for `scans`, if they are not the same as `parallel`."""
+    skipped: Sequence[str] = ()
+    """The partitions in which nothing can match."""
+    route: Route = "direct"
+    needs_snapshot: bool = False
+    command: Command = field(default_factory=dict)
+    """Gives the whole answer, whatever the route."""
+    in_memory: Command | None = None
+    """The same with a sort in the place of ordered scans, for when MongoDB cannot plan those."""
+    branches: Sequence[Command] = ()
+    shortcuts: list[Operator] = field(default_factory=list)
+    """Quicker than the command, but each may find that it cannot answer."""
+    shaping: list[Mapping[str, Any]] | None = field(default_factory=list)
+    """The conditions whose constants it does more with than pass them on. None if any constant may have shaped it."""
+    physical: PhysicalPlan | None = None
+
+    @property
+    def own(self) -> StoredCollection:
+        return self.names.get(self.statement.collection, self.statement.binding.own)
+
+    @property
+    def has_moves(self) -> bool:
+        return any(each.moves for each in self.names.values())
+
+    def shaped_by(self, conditions: Sequence[Mapping[str, Any]] | None) -> None:
+        self.shaping = None if conditions is None or self.shaping is None else [*self.shaping, *conditions]
+
+
+def context_for(statement: Statement, known: Statistics, seconds: float) -> PlanningContext:
+    coverage, options = known.coverage, statement.binding.options
+    collation = _collation_of(statement, coverage)
+    collated = collation != SIMPLE_COLLATION if collation else coverage is None
+    context = PlanningContext(known.summary, collated, bare=options.bare, seconds=seconds, repeats=options.repeats)
+    if coverage is None or "hint" in statement.command:
+        return context
+    return replace(context, indexes=usable_indexes(statement, coverage.indexes, coverage), estimates=known.estimates)
+
+
+def usable_indexes(
+    statement: Statement, indexes: Sequence[Document], coverage: SummarySnapshot | None
+) -> list[Document]:
+    """Those of the statement's collation."""
+    wanted = (_collation_of(statement, coverage) or SIMPLE_COLLATION).items()
+    return [index for index in indexes if wanted <= index.get("collation", SIMPLE_COLLATION).items()]
+
+
+def _collation_of(statement: Statement, coverage: SummarySnapshot | None) -> Mapping[str, Any] | None:
+    return document_at(statement.command, "collation") or (coverage.collation if coverage else None)

@@ -1,0 +1,119 @@
+"""The ways to send a plan's commands on the client's connection. They differ in the moment that is read.
+
+Making a document current moves it from one index to another, and MongoDB lets that happen in the middle of a scan. So
+a plan that may use such indexes reads one moment: in a transaction of the proxy's own, or at a snapshot.
+"""
+
+import asyncio
+import itertools
+import uuid
+from collections.abc import Sequence
+from typing import Any, ClassVar, Final
+
+from bson import Binary, Int64
+from bson.raw_bson import RawBSONDocument
+
+from proxy.base.errors import Code, CommandError
+from proxy.mongo.operation import API_FIELDS, Command, Operation
+from proxy.mongo.replies import Page
+
+_TRANSACTION_MILLIS: Final = 2000
+"""An open transaction holds up index builds, and whatever waits behind them."""
+_OF_THE_TRANSACTION: Final = frozenset(
+    {
+        Code.IllegalOperation,
+        Code.LockTimeout,
+        Code.MaxTimeMSExpired,
+        Code.InvalidOptions,
+        Code.WriteConflict,
+        Code.TransactionTooOld,
+        Code.SnapshotUnavailable,
+        Code.NoSuchTransaction,
+        Code.OperationNotSupportedInTransaction,
+    }
+)
+_TRANSIENT: Final = "TransientTransactionError"
+
+
+class NoTransaction(Exception):
+    """MongoDB would not finish the read in a transaction, which says nothing of the read itself."""
+
+
+class Reader:
+    """Reads the present, or whatever the client's own session or transaction reads."""
+
+    name: ClassVar[str] = "present"
+    keeps_cursors: ClassVar[bool] = True
+
+    def __init__(self, operation: Operation, *, expires: bool = False) -> None:
+        self._operation = operation
+        self.expires = expires
+        """Whether an answer must come in one reply, since a cursor could not be left with the client."""
+
+    async def read(self, commands: Sequence[Command]) -> list[RawBSONDocument]:
+        return await self._operation.read_all(commands)
+
+    async def kill(self, page: Page) -> None:
+        if self.keeps_cursors:
+            await self._operation.kill(page)
+
+
+class SnapshotReader(Reader):
+    """Reads a moment that a majority has committed. MongoDB keeps it for five minutes."""
+
+    name = "snapshot"
+
+    def __init__(self, operation: Operation, moment: Command, *, expires: bool = True) -> None:
+        super().__init__(operation, expires=expires)
+        self._moment = moment
+
+    async def read(self, commands: Sequence[Command]) -> list[RawBSONDocument]:
+        return await self._operation.read_all([command | self._moment for command in commands])
+
+
+class TransactionReader(Reader):
+    """Reads the primary's newest data, `w: 1` writes included, in a read-only transaction of one round trip."""
+
+    name = "transaction"
+    keeps_cursors = False
+
+    _idle_sessions: ClassVar[list[Command]] = []
+    _numbers: ClassVar = itertools.count(1)
+
+    def __init__(self, operation: Operation) -> None:
+        super().__init__(operation, expires=True)
+
+    async def read(self, commands: Sequence[Command]) -> list[RawBSONDocument]:
+        operation, sessions = self._operation, self._idle_sessions
+        session = sessions.pop() if sessions else {"id": Binary.from_uuid(uuid.uuid4())}
+        shared = {"lsid": session, "txnNumber": Int64(next(self._numbers)), "autocommit": False}
+        shared |= operation.fields(*API_FIELDS)
+        millis = min(operation.time_limit().get("maxTimeMS", _TRANSACTION_MILLIS), _TRANSACTION_MILLIS)
+        each = shared | {"$db": operation.database, "maxTimeMS": millis}
+        opening: Command = {"startTransaction": True}
+        if "afterClusterTime" in operation.read_concern:
+            opening |= operation.fields("readConcern", "$clusterTime")
+        run = operation.client.run
+        sent = [commands[0] | each | opening, *(command | each for command in commands[1:])]
+        waiting = [asyncio.ensure_future(run(command)) for command in sent]
+        # The abort travels with the reads, so that no transaction stays open if the proxy or its client dies.
+        abort = {"abortTransaction": 1, "$db": "admin", **shared, "writeConcern": {"w": 1}}
+        asyncio.ensure_future(run(abort)).add_done_callback(_ignore_outcome)
+        replies = await asyncio.gather(*waiting) if waiting[1:] else [await waiting[0]]
+        sessions.append(session)
+        try:
+            return [operation.accept(reply) for reply in replies]
+        except CommandError as error:
+            raise _outside_a_transaction(error) from None
+
+
+def _outside_a_transaction(error: CommandError) -> Exception:
+    """The client knows of no transaction. An error that may come from it is left for the next way to meet again."""
+    if error.code in _OF_THE_TRANSACTION or _TRANSIENT in error.labels or "transaction" in error.message.lower():
+        return NoTransaction()
+    return error
+
+
+def _ignore_outcome(future: asyncio.Future[Any]) -> None:
+    if not future.cancelled():
+        future.exception()
