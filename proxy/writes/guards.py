@@ -4,17 +4,22 @@ A reply gives one count for all statements and documents, but it names the state
 be noticed, the filter turns it into an error, which leaves the document as it was.
 """
 
+import datetime
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any, Final
 
+from bson import Binary, Decimal128, Int64, ObjectId, Timestamp
+
 from proxy.base.errors import Code
-from rewriting.moves.conditions import Filter, every, none
+from rewriting.moves.conditions import ALWAYS, Filter, every, none
 from rewriting.moves.move_set import MoveGroup, MoveSet
 
 BY_ID: Final = {"_id": 1}
 """A hint. No change of stored form moves a document in this index."""
 
+_SCALARS: Final = frozenset({str, int, Int64, float, Decimal128, bool, ObjectId, Binary, datetime.datetime, Timestamp})
+_MOST_VALUES: Final = 100
 _MARK: Final = "__mongoreason_retry"
 _FAIL: Final[Filter] = {"$expr": {"$toInt": {"$concat": [_MARK, {"$type": "$_id"}]}}}
 """It reads the document so that MongoDB does not evaluate it while planning."""
@@ -54,6 +59,25 @@ def among(ids: Sequence[Any], *, collated: bool) -> Filter:
     filter: Filter = {"_id": {"$eq": ids[0]} if len(ids) == 1 else {"$in": ids}}
     hashes = {"$map": {"input": {"$literal": ids}, "in": {"$toHashedIndexKey": "$$this"}}}
     return filter | {"$expr": {"$in": [{"$toHashedIndexKey": "$_id"}, hashes]}} if collated else filter
+
+
+def still_holds(document: Any, path: str, *, in_arrays: bool) -> Filter:
+    """Passed while the path has the scalars that it has in this document, and so sorts it no later than it does now.
+
+    `{a: [{b: 1}, {b: 2}]}` and `a.b` give `{"a.b": {$eq: 1}, $and: [{"a.b": {$eq: 2}}]}`.
+    """
+    values, has_array = [document], False
+    for key in path.split("."):
+        if has_array and key.isdigit():
+            return ALWAYS
+        values = [each.get(key) if isinstance(each, dict) else None for each in values]
+        has_array |= any(isinstance(each, list) for each in values)
+        values = [item for each in values for item in (each if isinstance(each, list) else [each])]
+    if has_array and not in_arrays:  # The test would give the positional `$` a position.
+        return ALWAYS
+    if not has_array and values[0] is None:
+        return {"$or": [{path: None}, {path: {"$type": "undefined"}}]}
+    return every({path: {"$eq": each}} for each in values[:_MOST_VALUES] if type(each) in _SCALARS)
 
 
 @lru_cache(maxsize=256)

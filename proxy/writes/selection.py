@@ -16,7 +16,7 @@ from proxy.mongo.operation import Command, Operation, fields_of
 from proxy.writes import guards
 from proxy.writes.statements import WriteFailed, WriteOutcome, WriteStatement
 from proxy.writes.steps import OutgoingStatement, WriteSteps, as_statement_error
-from rewriting.moves.conditions import NO_DOCUMENT, Filter, conjuncts, every, none
+from rewriting.moves.conditions import NO_DOCUMENT, Filter, conjuncts, every, none, some
 from rewriting.moves.move_set import MoveSet
 from rewriting.moves.reads.pushdown import push_down, split
 from rewriting.moves.reads.stored import StoredCollection
@@ -137,6 +137,25 @@ class WriteSelection:
 
     async def ids(self, limit: int = 0) -> list[Any]:
         return [each["_id"] for each in await self.read(self.filter, (), limit)]
+
+    async def first(self, limit: int) -> list[Command]:
+        """The first matches, with what `in_place` needs of them."""
+        return await self.read(self.filter, [path.partition(".")[0] for path in self._sort_paths], limit)
+
+    def in_place(self, found: Sequence[Command]) -> WriteSelection:
+        """The selection among what `first` has found, less any document that has since moved down the sort order."""
+        if not (found and self._sort_paths):
+            return self
+        in_arrays, tests = not self.statement.is_positional, []
+        for document in found:
+            own = [guards.still_holds(document, path, in_arrays=in_arrays) for path in self._sort_paths]
+            tests.append(every([self.among([document["_id"]]), *own] if len(found) > 1 else own))
+        return replace(self, filter=every([self.filter, some(tests)]))
+
+    @property
+    def _sort_paths(self) -> list[str]:
+        sort = self.statement.fields.get("sort", {})
+        return [path for path, way in sort.items() if path[:1] not in ("", "$") and not isinstance(way, dict)]
 
     async def make_current(self, ids: Sequence[Any], *, only_old: bool = True) -> int:
         """Gives how many of the documents exist, or with `only_old` how many may have been old."""

@@ -118,9 +118,9 @@ async def _remove_as_stored(selection: WriteSelection) -> WriteOutcome:
     """What the client is to get is worked out first, so that nothing can fail once the document has gone."""
     missed = await selection.send_to_none()
     for _ in range(MAX_ATTEMPTS):
-        if missed.n or not (ids := await selection.ids(1)):
+        if missed.n or not (found := await selection.first(1)):
             return missed
-        for copy in await matching_copies(selection, ids, whole=True):
+        for copy in await matching_copies(selection.in_place(found), [found[0]["_id"]], whole=True):
             shown = await from_copies(selection, [copy.stored], _projection(selection))
             rewritten = selection.rewritten(every([copy.unchanged, selection.unmoved]), fields=None, sort=None)
             if (outcome := await selection.send(rewritten)).n:

@@ -1,29 +1,60 @@
 """What this process knows of the writes that want the first match of the same filter, as the workers of a queue do.
 
-Left alone they would all read the same document, and all but one would have to read again. Nothing here is needed for a
-right answer.
+Left alone they would all read the same document, and all but one would have to read again. So they take turns to
+read, and each is given several of the first matches to pick from.
 """
 
 import asyncio
+import time
 from collections.abc import AsyncIterator, Hashable, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Final
 
+from proxy.mongo.operation import Command, fields_of
 from proxy.writes.selection import WriteSelection
 from rewriting.base.caches import Cache
 
 _LONGEST_WAIT_SECONDS: Final = 1.0
 """The write whose turn it is may be blocked by another client's transaction."""
+_WINDOW: Final = 4
+_SHARED_WINDOW: Final = 9
+_SHARES: Final = 2
 _REMEMBERED_COLLECTIONS: Final = 1000
 _CURRENT_IN_A_ROW: Final = 8
 _BOUNDS: Final = frozenset({"$lt", "$lte", "$gt", "$gte"})
 
 
 @dataclass
+class _Window:
+    query: Hashable
+    begun: float
+    found: list[Command]
+    shares: int
+    """How many more writes may use it. The rest of its documents are for writes that are still on their way."""
+
+
+@dataclass
 class Queue:
     writes: int = 0
     _turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+    _last: _Window | None = None
+
+    async def window(self, selection: WriteSelection, since: float) -> tuple[list[Command], bool]:
+        """The first few matches at some moment after `since`, and whether they were read just now.
+
+        A write takes the first of them that still matches, so several can use one read.
+        """
+        options = fields_of(selection.statement.fields, "sort", "collation", "hint")
+        query, last = (selection.moves, repr((selection.filter, options, selection.steps.variables))), self._last
+        is_common = last is not None and last.query == query
+        if last and is_common and last.begun > since and last.shares and last.found:
+            last.shares -= 1
+            return last.found, False
+        begun = time.monotonic()
+        found = await selection.first(_SHARED_WINDOW if is_common else _WINDOW)
+        self._last = _Window(query, begun, found, _SHARES if is_common else 0)
+        return found, True
 
     @asynccontextmanager
     async def turn(self, seconds_left: float) -> AsyncIterator[None]:

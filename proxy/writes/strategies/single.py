@@ -4,10 +4,12 @@ A statement that matches nothing leaves no record, so it can be sent again under
 and an upsert inserts, only once a read has found no match in any form.
 """
 
+import time
 from collections.abc import Sequence
 from typing import Any, Final
 
 from proxy.base.errors import Code, CommandError
+from proxy.mongo.operation import Command
 from proxy.writes import guards
 from proxy.writes.selection import EXPRESSIONS, PLAIN_TYPES, RANDOM, SEARCHES, WriteSelection
 from proxy.writes.statements import WriteFailed, WriteOutcome
@@ -17,8 +19,6 @@ from proxy.writes.strategies.stored_copies import matching_copies
 from rewriting.moves.conditions import ALWAYS, NO_DOCUMENT, Filter, every
 
 MAX_ATTEMPTS: Final = 2000
-_WINDOW: Final = 4
-"""How many of the first matches a write takes its pick from, while other writes want the same ones."""
 _MAX_COLLISIONS: Final = 3
 _NOT_AN_UPSERT: Final = 40608
 
@@ -81,35 +81,41 @@ async def _first_attempt(selection: WriteSelection) -> WriteOutcome | None:
 
 
 async def _select_and_write(selection: WriteSelection, queues: Queues, missed: WriteOutcome | None) -> WriteOutcome:
+    """Reads the first match, makes it current and sends the statement for it, until no other write has come between."""
     steps, namespace = selection.steps, selection.statement.namespace
     expects_old = steps.in_transaction or takes_any_match(selection) or queues.expects_old(namespace)
     expects_old = expects_old or selection.uses(*EXPRESSIONS) or selection.for_document is not None
+    is_named = bool(selection.named_id is not None and selection.moves and not selection.hint)
     may_pick, collisions, was_made_current = _may_pick(selection), 0, False
     with queues.joined(selection) as queue:
         for attempt in range(MAX_ATTEMPTS):
-            ids: list[Any] = []
+            found: list[Command] = []
+            since, must_make_current = time.monotonic(), expects_old
             try:
                 async with queue.turn(steps.operation.seconds_left()):
-                    if selection.named_id is not None and selection.moves and not selection.hint:
-                        ids, expects_old = [selection.named_id], True
-                        ids = ids if await selection.make_current(ids, only_old=False) else []
+                    if is_named:  # One command makes it current and tells whether it exists.
+                        found, must_make_current = [{"_id": selection.named_id}], False
+                        found = found if await selection.make_current(_ids(found), only_old=False) else []
+                    elif may_pick and (queue.writes > 1 or attempt > 2):  # Other proxies show only as misses.
+                        found, is_fresh = await queue.window(selection, since)
+                        must_make_current &= is_fresh
                     else:
-                        # Writes through other proxies show only as misses.
-                        ids = await selection.ids(_WINDOW if may_pick and (queue.writes > 1 or attempt > 2) else 1)
-                        if ids and expects_old:
-                            queues.note(namespace, met_old=bool(await selection.make_current(ids)))
+                        found = await selection.first(1)
+                    if found and must_make_current:
+                        queues.note(namespace, met_old=bool(await selection.make_current(_ids(found))))
             except WriteFailed as failure:
-                if len(ids) > 1:  # The document that cannot be made current need not be the one to write.
+                if len(found) > 1:  # The document that cannot be made current need not be the one to write.
                     may_pick = False
                     continue
                 # What an earlier attempt wrote may be what the step fails on.
                 if steps.is_retryable and missed is None and (recorded := await selection.send_to_none()).n:
                     return recorded
-                raise NotMadeCurrent(failure.error) if ids else failure from None
-            if not (ids or selection.is_upsert):
+                raise NotMadeCurrent(failure.error) if found else failure from None
+            if not (found or selection.is_upsert):
                 return missed or await selection.send_to_none()
             try:
-                own = await selection.for_document(selection, ids) if selection.for_document else selection
+                own, ids = selection if is_named else selection.in_place(found), _ids(found)
+                own = await own.for_document(own, ids) if own.for_document else own
                 # A document that a conflict leaves as it is passes only the exact guard.
                 rewritten = await _on(own, ids, exactly=was_made_current) if ids else own.upsert()
                 if (missed := await selection.send(rewritten)).n:
@@ -119,11 +125,15 @@ async def _select_and_write(selection: WriteSelection, queues: Queues, missed: W
                     may_pick = not expects_old
                 else:
                     # A match may have been inserted since the read, which the next one would find.
-                    collided = not (ids or steps.in_transaction) and failure.error.get("code") == Code.DuplicateKey
+                    collided = not (found or steps.in_transaction) and failure.error.get("code") == Code.DuplicateKey
                     if not collided or (collisions := collisions + 1) == _MAX_COLLISIONS:
                         raise
             was_made_current, expects_old = expects_old, True
     raise too_contended()
+
+
+def _ids(documents: Sequence[Command]) -> list[Any]:
+    return [each["_id"] for each in documents]
 
 
 async def _on(selection: WriteSelection, ids: Sequence[Any], *, exactly: bool) -> OutgoingStatement:

@@ -128,3 +128,25 @@ def test_claims_take_jobs_in_order_while_they_are_put_back_in_an_old_form(twins)
         claimed = list(pool.map(work, range(4)))
     assert all(each == sorted(each) for each in claimed)
     assert sorted(itertools.chain(*claimed)) == list(range(40))
+
+
+@pytest.mark.parametrize(
+    ("key", "extra"),
+    [("n", {}), ("used", {}), ("uses.at", {"uses": [{"at": 1}, {"at": 2}]})],
+    ids=["moved", "missing", "array"],
+)
+def test_a_document_that_another_client_sends_to_the_back_is_not_taken(twins, key, extra):
+    back = {"$set": {"uses": [{"at": 99}]} if extra else {key: 99}}
+    twins.fill(3, current, **extra)
+    with twins.steps(lambda number: number == 1 and twins.stored.update_one({"_id": 0}, back)):
+        assert twins.seen.find_one_and_update({}, back, sort=[(key, 1), ("_id", 1)])["_id"] == 1
+
+
+def test_workers_that_send_their_document_to_the_back_each_get_their_own(twins):
+    twins.fill(64, old)
+
+    def take(_):
+        return twins.seen.find_one_and_update(OPEN, MOVED, sort=[("n", 1)])["_id"]
+
+    with ThreadPoolExecutor(8) as pool:
+        assert sorted(pool.map(take, range(64))) == list(range(64))
