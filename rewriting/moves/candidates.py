@@ -37,7 +37,7 @@ from rewriting.moves.conditions import (
 )
 from rewriting.moves.effects import changed_kinds, written
 from rewriting.moves.expressions import STORED
-from rewriting.moves.forms import arrays, each, when, wildcards, within
+from rewriting.moves.forms import arrays, each, printing, when, wildcards, within
 
 _MAX_STEPS: Final = 500
 """Past this many, what is left of a test admits everything."""
@@ -203,6 +203,9 @@ class Candidates:
         if call.function == "toDate" and source == ("_id",) and (ranges := when.ids_made_at(test)):
             others = self.of_body(move, earlier, keeps | kinds.OBJECT_ID, taken)
             converted = some([*(one.filter for one in ranges), others])
+        if (tests := printing.stored_tests(test, call, move, taken)) is not None:
+            collated = every([self.of_body(move, earlier, keeps, taken), printing.IS_COLLATED])
+            converted = some([*(self.of_test(PathTest(source, one), earlier) for one in tests), collated])
         converted = converted or self.of_body(move, earlier, keeps, taken)
         return some([converted, self.of_test(test.at(source), earlier)] if keeps else [converted])
 

@@ -4,6 +4,7 @@ import pytest
 from bson import ObjectId
 
 from rewriting import RuleError, Rules, Unsupported, parse_rules
+from rewriting.moves.candidates import Candidates
 from rewriting.moves.reads.change_streams import current_events
 
 DAY = datetime.datetime(2024, 3, 2)
@@ -130,3 +131,44 @@ def test_a_line_that_cannot_be_used_is_refused(text, words):
         parse_rules(text)
     (problem,) = raised.value.problems
     assert words in str(problem)
+
+
+PRINTED = """
+{created: $t} => {at: toDate($t)}
+  back {at: $d} => {created: formatDate($d, "%Y-%m-%dT%H:%M:%SZ")}
+{ownerId: $o} => {owner: toObjectId($o)}
+  back {owner: $o} => {ownerId: toString($o)}
+{code: $n} => {code: toInt($n)}
+  back {code: $n} => {code: toString($n)}
+code => number
+"""
+
+
+@pytest.mark.parametrize(
+    ("filter", "found"),
+    [
+        ({"created": "2024-03-05T00:00:00Z"}, [3]),
+        ({"created": {"$in": ["2024-03-05T00:00:00Z", "2024-03-02T00:00:00Z"]}}, [0, 3]),
+        ({"created": {"$gt": "2024-03-31T00:00:00Z", "$lte": "2024-04-02T00:00:00Z"}}, [30, 31]),
+        ({"created": {"$gte": "2024-03-30", "$lt": "2024-04"}}, [28, 29]),
+        ({"ownerId": f"{171:024x}"}, [171]),
+        ({"code": {"$in": ["7", "12"]}}, [7, 12]),
+    ],
+)
+def test_an_older_version_finds_newer_documents_by_an_index(collection, filter, found):
+    collection.insert_many(
+        {"_id": n, "at": DAY + datetime.timedelta(days=n), "owner": ObjectId(f"{n:024x}"), "number": n}
+        for n in range(200)
+    )
+    for key in ("created", "at", "ownerId", "owner", "code", "number"):
+        collection.create_index(key)
+    moves = parse_rules(PRINTED).at_version(1).moves_for("d.c")
+
+    def ids(filter, **options):
+        stages = [{"$match": Candidates().of_filter(filter, moves.moves)}, *moves.stages, {"$match": filter}]
+        return sorted(each["_id"] for each in collection.aggregate(stages, **options))
+
+    assert ids(filter) == found
+    explained = collection.find(Candidates().of_filter(filter, moves.moves)).explain()
+    assert explained["executionStats"]["totalDocsExamined"] <= len(found) + 2
+    assert ids({"ownerId": f"{171:024X}"}, collation={"locale": "en", "strength": 2}) == [171]
