@@ -296,6 +296,8 @@ class Pair:
             matches = self._matches(write, statement) if "q" in statement else []
             if "sort" in statement:  # To find the first in order, a write may make other matches current.
                 self._selected.update(matches)
+            if "sort" in statement:  # It may make current other matches than the first.
+                self._selected.update(matches)
             if len(matches) > 1 and not statement.get("multi"):
                 matches = matches[:1] if "sort" in statement else [matches[len(repr(statement)) % len(matches)]]
                 statement = statement if "sort" in statement else _narrowed(statement, matches[0])
