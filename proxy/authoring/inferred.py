@@ -6,7 +6,8 @@ from proxy.authoring.selection import DocumentSelection
 
 def ruled_keys(selection: DocumentSelection) -> set[str]:
     """The keys in the heads of rules, and those that moves name."""
-    moved = (key for move in selection.moves.moves for path in move.paths for key in path if isinstance(key, str))
+    paths = (path for move in selection.moves.moves for path in (*move.paths, *(path for path, _ in move.head)))
+    moved = (key for path in paths for key in path if isinstance(key, str))
     return {*selection.rewriter.inferable, *moved}
 
 

@@ -22,6 +22,7 @@ from summaries.structures.paths import PathSummary
 
 _INTERNAL_DATABASES: Final = ("admin", "config", "local")
 _BATCH_DOCUMENTS: Final = 1000
+_NAMES_ONLY: Final[dict[str, Any]] = {"nameOnly": True, "authorizedCollections": True}
 
 
 def name_of(namespace: str, settings: Settings) -> Name:
@@ -62,8 +63,11 @@ class StoredData:
 
     def behind_views(self, name: Name) -> Name:
         """The collection that a view reads, and whose rules it is under. Any other name is returned as it is."""
-        while not name.is_virtual and (source := self.collection(name).options().get("viewOn")):
-            name = Name(name.database, source, None)
+        # Listing names needs no privilege beyond `find`, whereas reading a definition needs `listCollections`.
+        database = self._client[name.database]
+        views = {each["name"] for each in database.list_collections(filter={"type": "view"}, **_NAMES_ONLY)}
+        while not name.is_virtual and name.collection in views:
+            name = Name(name.database, self.collection(name).options()["viewOn"], None)
         return name
 
     def absence(self, name: Name) -> str:

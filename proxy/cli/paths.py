@@ -80,6 +80,8 @@ def paths(
         census = search.census if search else Census(kept.__contains__)
         selection.read_into(search or census, fold=fold and not moves)
         inferred = inferred_paths(selection, census.root) if selection.has_rules and not target else None
+    if selection.top_only:
+        say(("warning: ", "bold yellow"), f"only top-level keys were inferred: {selection.top_only}", error=True)
     if search and inferred:
         inferred = [(path, tally) for path, tally in inferred if search.word_in(path)]
     if search and not (search.in_keys() or search.in_values() or inferred):
@@ -144,8 +146,6 @@ def _show(selection: DocumentSelection, root: Tally, search: Search | None, infe
         _table([_row(path, tally, root) for path, tally in inferred])
     elif inferred is not None and not search:
         heading("Inferred keys", "none: the rules add nothing to these documents")
-    if selection.top_only:
-        say(("warning: ", "bold yellow"), f"only top-level keys were inferred: {selection.top_only}", error=True)
     _explain_wildcards(root, [path for path, _ in (*found, *(inferred or ()))] + [path for path, _, _ in values])
 
 

@@ -94,7 +94,7 @@ def _find_readers(figures: CollectionFigures, proxy: BlockingProxy) -> None:
         asked.setdefault(moved, [moved])
     for key, paths in asked.items():
         for path in {place for each in paths for place in (moves.places_of(each) if moves else [each])}:
-            if (tally := figures.stored.at(tuple(path.split(".")))) and tally.kinds & ~kinds.UNKNOWN:
+            if (tally := figures.stored.at(tuple(path.split(".")))) and tally.kinds & kinds.VALUE:
                 figures.readers.setdefault(path, set()).add(key)
 
 

@@ -1,3 +1,5 @@
+import functools
+
 from rewriting import parse_rules
 
 
@@ -90,3 +92,18 @@ def test_a_document_counts_once_however_many_of_its_keys_are_folded(cli, databas
     database.prices.insert_many([{"p": {"eur": 1, "usd": 2}}, {"p": {"gbp": 1}}, {"p": [{"eur": 1}, {"eur": 2}]}, {}])
     found = cli.json("paths", f"{database.name}.prices")["paths"]
     assert [(each["count"], each["documents"]) for each in found if each["path"] == "p.*"] == [(5, 3)]
+
+
+def test_documents_too_deep_to_show_whole_give_their_top_level_keys(cli, database):
+    database.threads.insert_one(functools.reduce(lambda inner, _: {"reply": inner}, range(20), {"user": "ann"}))
+    rules = cli.write("t.rules", "{reply.user: $u} -> {user: $u}")
+    found = cli("paths", f"{database.name}.threads", "user", "--rules", rules)
+    assert found.stdout.splitlines()[-1].split() == ["user", "100%", "1", "string", '"ann"']
+    assert "only top-level keys were inferred" in found.stderr
+
+
+def test_rules_at_every_depth_go_with_moves(cli, database):
+    database.jobs.insert_one({"mail": "a", "city": "L", "runs": {"first": {"code": 1}, "last": {"email": "b"}}})
+    rules = cli.write("j.rules", "mail => email\ncity => address.city\nemail -> contact")
+    found = cli.json("paths", f"{database.name}.jobs", "contact", "--rules", rules)
+    assert [each["path"] for each in found["inferred"]] == ["contact", "runs.last.contact"]
