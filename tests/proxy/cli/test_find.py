@@ -10,6 +10,12 @@ import pytest
 from bson import Decimal128, Int64, ObjectId
 
 from proxy.authoring.exporting.csv_rows import write_csv
+from proxy.authoring.exporting.requests import FindRequest
+from proxy.authoring.exporting.storing import store
+from proxy.authoring.in_process import blocking_proxy
+from proxy.base.errors import UserError
+from proxy.base.settings import Settings
+from summaries.scanning.survey import Name
 from tests.support.cli import MONGOREASON, environment
 
 ANN = '{email: "ann@example.com"}'
@@ -61,6 +67,13 @@ def test_a_long_export_under_moves_is_whole_and_shows_a_bar(cli, database):
     assert documents((cli.folder / "out").read_text()) == [{"_id": n, "email": f"{n}@x"} for n in range(2500)]
 
 
+def test_whole_documents_and_repeats_are_options(cli, database):
+    database.scores.insert_one({"_id": 1, "a": [2, 2]})
+    command = "find", f"{database.name}.scores", "--rules", cli.write("s.rules", "a -> b")
+    assert documents(cli(*command, "--show-inferred").stdout) == [{"_id": 1, "a": [2, 2], "b": [2]}]
+    assert documents(cli(*command, "--projection", "b", "--repeats").stdout) == [{"_id": 1, "b": [2, 2]}]
+
+
 def test_a_failed_export_leaves_the_old_file(cli, find):
     cli.write("out.csv", "old")
     assert "$size" in find("{email: {$size: 1}}", "--output", "out.csv", code=1).stderr
@@ -96,3 +109,25 @@ def test_a_pipeline_may_not_write(find, database):
     assert "use --into" in find("--pipeline", '{$out: "orders"}', code=1).stderr
     assert "which the query reads" in find(ANN, "--into", "orders", "--replace", code=1).stderr
     assert database.orders.count_documents({}) == 5
+
+
+def test_into_overwrites_documents_only_when_told_to(find, database):
+    stored = find(ANN, "--projection", "contact", "--into", "unified")
+    assert stored.stderr == f"stored 3 documents in {database.name}.unified\n"
+    assert "add --replace" in find("{_id: 1}", "--into", "unified", code=1).stderr
+    assert list(database.unified.find().sort("_id")) == [{"_id": n, "contact": ["ann@example.com"]} for n in (1, 2, 3)]
+    find("{_id: 1}", "--into", "unified", "--replace")
+    assert database.unified.distinct("_id") == [1]
+
+
+def test_into_fills_an_empty_collection_but_not_one_that_was_written_meanwhile(mongod, database, tmp_path):
+    settings, request = Settings(upstream=mongod.uri, state_dir=tmp_path), FindRequest("orders", {})
+    database.empty.create_index("total")
+    database.taken.insert_one({"_id": "theirs"})
+    with blocking_proxy(settings, Name(database.name, "orders", None)) as proxy:
+        assert store(proxy, request, database.empty, replace=False) == 5
+        with pytest.raises(UserError, match="already has documents"):
+            store(proxy, request, database.taken, replace=False)
+    assert (database.empty.count_documents({}), len(database.empty.index_information())) == (5, 2)
+    assert database.taken.distinct("_id") == ["theirs"]
+    assert sorted(database.list_collection_names()) == ["empty", "orders", "taken"]
