@@ -165,7 +165,7 @@ class Executor:
         if self._mode != "fanout" and not self._cursors.has_room:
             return None
         physical, statement = planned.physical, planned.statement
-        fan_out = physical.fan_out or FanOut([physical.send.command])
+        fan_out = physical.fan_out or FanOut([physical.send.command], is_whole=True)
         try:
             running = fan_out.run(
                 statement, planned.shape.constants, known, physical.collections, self._pool, self._cursors

@@ -27,19 +27,24 @@ _BLIND_TO_TEXT: Final = _ON_KEYS | {"$exists", "$size", "$elemMatch"}
 
 
 def stable_sort(sort: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """Keeps ties in the order of their input, which MongoDB does only in a sort that has absorbed no limit.
+    """Keeps ties in the order of their input, which MongoDB's sort does not. Pages would overlap otherwise.
 
-    So the documents are numbered in such a sort. 6.0 to 8.0: tests/proxy/engine/test_stable_reads.py.
+    The documents are numbered by their `_id`s, since gathering them whole could pass the limit on memory.
+    6.0 to 8.0: tests/histories/test_stable_reads.py.
     """
     if "_id" in sort:
         return [{"$sort": sort}]
-    numbered = {"sortBy": sort, "output": {_POSITION: {"$sum": 1, "window": {"documents": ["unbounded", "current"]}}}}
-    return [{"$setWindowFields": numbered}, {"$sort": {_POSITION: 1}}, {"$unset": _POSITION}]
+    return [
+        {"$setWindowFields": {"output": {_POSITION: {"$push": "$_id"}}}},
+        {"$set": {_POSITION: {"$indexOfArray": [f"${_POSITION}", "$_id"]}}},
+        {"$sort": {**sort, _POSITION: 1}},
+        {"$unset": _POSITION},
+    ]
 
 
 def total_order(sort: Mapping[str, Any]) -> dict[str, Any]:
     """`{state: 1}` as `{state: 1, _id: 1}`. A sort in memory cuts ties differently for each limit, so pages would
-    overlap where the twin's, which come from an index, do not. 6.0 to 8.0: tests/proxy/engine/test_stable_reads.py."""
+    overlap where the twin's, which come from an index, do not. 6.0 to 8.0: tests/histories/test_stable_reads.py."""
     first = next(iter(sort.values()))
     return {**sort, "_id": sort.get("_id", first if isinstance(first, int) else 1)}
 

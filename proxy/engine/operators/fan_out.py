@@ -49,9 +49,9 @@ def for_pool(operation: Operation, command: Command, known: Statistics) -> Comma
 
 @dataclass(frozen=True)
 class FanOut:
-    """With one branch, that is the whole command, sent there for a read preference or to outlast its snapshot."""
-
     branches: Sequence[Fill]
+    is_whole: bool = False
+    """Whether its one branch is the whole command, sent there for a read preference or to outlast its snapshot."""
 
     def describe(self, constants: Sequence[Any]) -> dict[str, Any]:
         return {"operator": "fanOut", "commands": [branch(constants) for branch in self.branches]}
@@ -74,12 +74,12 @@ class FanOut:
         members = random.sample(known.members, len(known.members)) or [operation.client.address]
         counters["fan_outs"] += 1
         counters["branches"] += len(commands)
-        plans["fanOut" if commands[1:] else "sendElsewhere"] += 1
+        plans["sendElsewhere" if self.is_whole else "fanOut"] += 1
         if not original.has_cursor and "aggregate" not in commands[0]:
             return raw.bytes_of(await pool.run(members[0], operation.database, commands[0]))
         state = FanOutState(pool, cursors.buffers, operation.database, len(commands), times)
         branches = [Branch(state, members[number % len(members)], command) for number, command in enumerate(commands)]
-        stream = statement.merged(state, branches) if commands[1:] else Concatenation(state, branches)
+        stream = Concatenation(state, branches) if self.is_whole else statement.merged(state, branches)
         if not original.has_cursor:
             async with aclosing(stream.drain()) as batches:
                 return original.reply_of([each async for batch in batches for each in batch], stream.times)

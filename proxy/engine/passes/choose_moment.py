@@ -15,7 +15,18 @@ def choose_moment(plan: Plan) -> None:
     elif statement.reads_others and own.moves:
         plan.needs_snapshot = not own.is_time_series
     elif not (own.is_time_series or _has_one_order(plan)):
-        plan.needs_snapshot = bool(own.moves) or (len(own.indexes) > 1 and not statement.query.is_plain)
+        plan.needs_snapshot = bool(own.moves) or _may_meet_inferable_key(plan)
+
+
+def _may_meet_inferable_key(plan: Plan) -> bool:
+    """Under rules alone: a writer may store the same inferred value at another path."""
+    statement, indexes = plan.statement, [list(index["key"]) for index in plan.own.indexes]
+    inferable = statement.binding.inferring.for_collection(statement.namespace).inferable
+    if not inferable or len(indexes) < 2:
+        return False
+    named = {*read_by_filter(statement.filter), *(key.partition(".")[0] for key in statement.sort)}
+    later = (key for first, *others in indexes if first.partition(".")[0] in named for key in others)
+    return not statement.query.is_plain or any(not inferable.isdisjoint(key.split(".")) for key in later)
 
 
 def _has_one_order(plan: Plan) -> bool:

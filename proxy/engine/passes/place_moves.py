@@ -15,7 +15,6 @@ from proxy.engine.statements.find import Find
 from proxy.engine.statements.statement import SIMPLE_COLLATION
 from proxy.metadata import costs
 from proxy.mongo.operation import Command, document_at, fields_of
-from rewriting.filters.indexes import SORT, serves
 from rewriting.moves.conditions import NEVER, Filter, PathTest, every
 from rewriting.moves.reads.ordered_scans import OrderedScan
 from rewriting.moves.reads.pipelines import uses_operator
@@ -141,17 +140,12 @@ class _Builder:
             self._merge_places()
 
     def _has_an_index_for_each_place(self, scan: OrderedScan) -> bool:
-        """A sparse one would lack the documents that have no value."""
         (first, *others), stored = self._find.sort, self._plan.own
         prefix, key = scan.index(stored.indexes), stored.moves.sources(tuple(first.split(".")))
         if prefix is None or key.doubts or any(map(stored.moves.affect, others)):
             return False
-        full = [index for index in stored.indexes if not (index.get("sparse") or index.get("partialFilterExpression"))]
-        return all(
-            serves(full, place, SORT)
-            or any(list(each["key"])[len(prefix) : len(prefix) + 1] == [place] for each in full)
-            for place in map(".".join, key.places)
-        )
+        ordered = {key for index in stored.indexes for key in list(index["key"])[: len(prefix) + 1]}
+        return ordered.issuperset(map(".".join, key.places))
 
     def _merge_places(self) -> None:
         """One branch for each place of the first sort key, the current one last. An ascending one skips the nulls."""
@@ -162,11 +156,13 @@ class _Builder:
         tests = (test.filter for test in conjunction.tests if test is not own)
         if (rest := unguarded(every([conjunction.plain, *tests, *conjunction.others]), moves)) is None:
             return
-        bound = own or PathTest(path, {"$ne": None} if way > 0 else {})
-        branches = [
-            (every([bound.at(place).filter, rest.stored]), {".".join(place): way, **dict(others)}, encoded_path(place))
-            for place in reversed(moves.sources(path).places)
-        ]
+        branches = []
+        for place in reversed(moves.sources(path).places):
+            # A mirror is sparse or partial, so MongoDB takes it only for documents that have the old place.
+            exists: Filter = {} if place == path else {"$exists": True}
+            test = own.at(place) if own else PathTest(place, exists | ({"$ne": None} if way > 0 else {}))
+            order = {".".join(place): way, **dict(others)}
+            branches.append((every([test.filter, rest.stored]), order, encoded_path(place)))
         self._merge([(*each, self._keys) for each in branches], finds_all=way > 0 or own is not None)
 
     def merge_scans(self) -> None:
