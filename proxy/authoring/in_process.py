@@ -72,7 +72,7 @@ async def local_proxy(settings: Settings, name: Name) -> AsyncIterator[LocalProx
     # A running `serve` may be using the state folder's summaries, so commands keep their own. `--sole-writer` is off,
     # because that proxy's writes do not pass through this process.
     own = replace(settings, state_dir=settings.state_dir / "commands", sole_writer=False, partition=partition)
-    handler = Dispatcher(own, own.client_options()["host"])
+    handler = Dispatcher(own, own.client_options()["host"], serves=False)
     async with AsyncExitStack() as opened:
         # A `getMore` must reach the mongos that opened its cursor.
         client: AsyncMongoClient[Any] = AsyncMongoClient(**own.client_options(), server_selector=OneServer())

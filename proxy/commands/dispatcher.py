@@ -3,6 +3,7 @@
 from collections.abc import Awaitable
 from typing import Final
 
+from proxy.activity.watcher import move_activity
 from proxy.base import tracing
 from proxy.base.errors import Code, CommandError, UpstreamLost, UserError, as_command_error
 from proxy.base.settings import Settings
@@ -34,7 +35,9 @@ _MAX_NESTING: Final = 201
 class Dispatcher:
     """Implements `proxy.server.exchange.Handler`. Raises `RuleError` or `UserError` for what the settings name."""
 
-    def __init__(self, settings: Settings, upstream_uri: str) -> None:
+    def __init__(self, settings: Settings, upstream_uri: str, *, serves: bool = True) -> None:
+        """`serves` is false for a command that asks one question and ends."""
+        self._serves = serves
         try:
             self._services = services = Services(settings, upstream_uri)
         except OptionError as error:
@@ -58,13 +61,16 @@ class Dispatcher:
         await self.catalog.start()
         await self._services.catalog.refuse_moved_shard_keys(self.rules)
         warn_of_unreasoned_writes(self._settings, self.rules)
-        await audit.log_all(self._services.pool.client, self.rules)
+        if self._serves:
+            await audit.log_all(self._services.pool.client, self.rules)
+            await move_activity.start(self._services.pool.client, lambda: self.rules)
 
     async def reload(self) -> None:
         await self._services.rules.reload()
 
     async def close(self) -> None:
         self._services.threads.close()
+        await move_activity.close()
         await self._services.cursors.close()
         await self.catalog.close()
         await self._services.pool.client.close()

@@ -9,6 +9,7 @@ from proxy.commands.flag import Flag, flag_of
 from proxy.commands.labelled import find_labelled
 from proxy.commands.services import Services
 from proxy.engine.binding import NO_RULES, ResultOptions
+from proxy.engine.passes.push_through_moves import merge_target
 from proxy.engine.statements import pipelines
 from proxy.mongo import raw
 from proxy.mongo.operation import Command, Operation
@@ -101,6 +102,14 @@ async def _by_the_engine(
         raise refusal(unsupported)
     if command.get("tailable") and own.moves:
         raise Unsupported("a tailable cursor cannot give current forms: use a change stream")
+    if target := writes and merge_target(statement):
+        database, _, name = target.partition(".")
+        there = Operation(operation.client, {"aggregate": name, "$db": database})
+        if keys := await services.writer.unique_keys.get(there, statement.binding.rules, name):
+            raise Unsupported(
+                f"$merge cannot keep {keys.keys[0].index['name']} of {target} unique, since a move affects its key: "
+                "use a bulk of upserts"
+            )
     if not (options or writes or statement.binding.has_moves or statement.binding.is_virtual):
         return None
     return await engine.answer(statement)

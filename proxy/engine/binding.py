@@ -1,9 +1,10 @@
 """What is in force for one statement: the rules, and the moves, views and indexes of each name that it reads."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Final, NamedTuple
 
+from proxy.indexes.declarations import declared
 from proxy.metadata.catalog import CollectionCatalog
 from proxy.mongo.operation import Command, Operation
 from rewriting import Rules
@@ -71,6 +72,8 @@ async def bind(
     while pending and (rules.rules or rules.has_moves_in(operation.database)):
         if (name := pending.pop()) not in names:
             names[name] = found = await catalog.describe(operation, rules, name, fresh=fresh)
+            if fresh:
+                names[name] = replace(found, declared=declared(found.indexes))
             pending += joined_names(found.view) if found.view else ()
     own = names.get(collection) if isinstance(collection, str) else None
     return Binding(

@@ -22,6 +22,8 @@ from proxy.engine.statements.distinct import Distinct
 from proxy.engine.statements.find import Find
 from proxy.engine.statements.statement import Statement
 from proxy.engine.threads import RewritingThreads
+from proxy.indexes.declarations import by_name
+from proxy.indexes.searches import require_exact
 from proxy.metadata.statistics import StatisticsProvider, needs_summary
 from proxy.mongo import access, raw
 from proxy.mongo.operation import SESSION_FIELDS, Command, Operation
@@ -31,6 +33,8 @@ from rewriting import Rules
 from rewriting.base.errors import RewritingError
 from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.summary import Summary
+from rewriting.moves.reads.special_indexes import searches_in
+from rewriting.results.matching import matching_stage
 
 STATEMENTS: Final[Mapping[str, type[Statement]]] = {
     "find": Find,
@@ -59,6 +63,8 @@ class Engine:
     ) -> Statement:
         """Without `options`, only the moves apply."""
         binding = await bind(self.catalog, operation, command, encoded, rules, options)
+        if "hint" in command and binding.own.moves:
+            command["hint"] = by_name(command["hint"], binding.own.indexes)
         return STATEMENTS[next(iter(command))](operation, command, binding, encoded)
 
     async def answer(self, statement: Statement) -> bytes | None:
@@ -72,6 +78,8 @@ class Engine:
             )
         with traced(statement.name, statement.namespace, self._slow_ms) as trace:
             try:
+                if binding.has_moves and statement.has_special_index:
+                    await _check_searches(statement)
                 expanded = (
                     await self._expanded(statement) if binding.own.view or "hint" in statement.command else statement
                 )
@@ -144,3 +152,15 @@ class Engine:
         find = {"find": collection}
         statement = await self.statement(operation, find, bson.encode(find), rules, ResultOptions())
         return (await self._planner.summary_at_any_cost(statement, snapshot=False)).summary
+
+
+async def _check_searches(statement: Statement) -> None:
+    """Outside the plan cache, since the documents decide it too."""
+    own, names = statement.binding.own, statement.binding.names
+    if statement.name == "aggregate":
+        stages, near = statement.command["pipeline"], "$geoNear"
+    else:
+        stages, near = [matching_stage(statement.filter)], "$near"
+    collections = names.values() if statement.binding.is_virtual else [own]
+    searches = [search for each in collections for search in searches_in(each, stages, near, names.get)]
+    await require_exact(statement.operation, searches, reads_score=statement.mentions(b"textScore"))

@@ -7,7 +7,7 @@ from typing import Any, Final
 from bson import Regex
 
 from proxy.base.errors import Code, CommandError
-from proxy.indexes import declarations, places, stored_forms
+from proxy.indexes import declarations, duplicates, places, stored_forms
 from proxy.indexes.declarations import named
 from proxy.indexes.requests import collection_of, recounted, send
 from proxy.indexes.upkeep import IndexedCollection, Plan
@@ -110,9 +110,9 @@ async def _stored(collection: IndexedCollection) -> list[Index] | None:
 
 
 def _name_for(key: Mapping[str, Any], stored: Sequence[Index]) -> str | None:
-    """The declared index with a key pattern, which a mirror may have too. None if MongoDB is to report an error."""
-    matching = [index for index in stored if list(index["key"].items()) == list(key.items())]
-    declared = [index for index in matching if not declarations.is_internal(index)]
-    if matching and not declared:
-        raise Code.IndexNotFound.error(f"can't find index with key: {dict(key)}")
-    return declared[0]["name"] if len(declared) == 1 else None
+    """The declared index with a key pattern. None if MongoDB is to report an error."""
+    same = [index for index in stored if list(index["key"].items()) == list(key.items())]
+    if same and all(map(declarations.is_internal, same)):
+        raise Code.IndexNotFound.error(f"can't find index with key: {duplicates.shown(key)}")
+    name = same[0]["name"] if len(same) == 1 else declarations.by_name(key, stored)
+    return name if isinstance(name, str) else None

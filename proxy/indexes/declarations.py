@@ -50,6 +50,13 @@ def named(indexes: Sequence[Index], name: object) -> Index | None:
     return next((index for index in indexes if index["name"] == name), None)
 
 
+def by_name(hint: Any, stored: Sequence[Index]) -> Any:
+    """A key pattern that a declared index shares with a mirror becomes its name, or MongoDB would find it ambiguous."""
+    same = [index for index in stored if isinstance(hint, Mapping) and list(index["key"].items()) == list(hint.items())]
+    own = [index for index in same if not is_internal(index)]
+    return own[0]["name"] if len(own) == 1 < len(same) else hint
+
+
 def options_of(index: Index) -> dict[str, Any]:
     return {option: index[option] for option in REPLACED_OPTIONS if option in index}
 

@@ -6,6 +6,7 @@ from typing import Any, Final
 
 from prometheus_client.core import Metric
 
+from proxy.activity.counts import STREAM
 from proxy.base.metrics import SUMMARY_STATES
 
 _SHARED_COUNTERS: Final = frozenset(
@@ -14,6 +15,7 @@ _SHARED_COUNTERS: Final = frozenset(
 """Every worker reports the supervisor's value of these, so they must not be added up."""
 _GREATEST: Final = frozenset(
     {"python_info", "process_max_fds", "mongoreason_summary_lag_seconds", "mongoreason_summaries", *_SHARED_COUNTERS}
+    | {"mongoreason_move_last_old_form_seconds"}
 )
 
 _Series = tuple[str, tuple[tuple[str, str], ...]]
@@ -29,8 +31,22 @@ def total_status(statuses: Mapping[int, Mapping[str, Any]]) -> dict[str, Any]:
     for entry in (entry for status in statuses.values() for entry in status["summaries"]):
         summaries.setdefault(entry["namespace"], []).append(entry)
     total["summaries"] = [_total_summary(entries) for _, entries in sorted(summaries.items())]
+    total["moves"] = [
+        _total_move(each) for each in zip(*(status["moves"] for status in statuses.values()), strict=False)
+    ]
     total["workers"] = [worker for _, status in sorted(statuses.items()) for worker in status["workers"]]
     return total
+
+
+def _total_move(entries: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """Every worker reads the same change stream, but without one each counts its own writes."""
+    add = max if entries[0]["countedBy"] == STREAM else sum
+    counts = {name: add([each[name] for each in entries]) for name in ("oldFormsWritten", "madeCurrent", "conflicts")}
+    return {
+        **entries[0],
+        **counts,
+        "lastOldForm": max(filter(None, (each["lastOldForm"] for each in entries)), default=None),
+    }
 
 
 def _total_summary(entries: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
@@ -60,7 +76,7 @@ class MetricTotals:
                     series = name, tuple(labels.items())
                     if name.endswith("_created") or name == "process_start_time_seconds":
                         own[series] = min(own.get(series, value), value)
-                    elif name in _GREATEST:
+                    elif name in _GREATEST or labels.get("counted_by") == STREAM:
                         own[series] = max(own.get(series, value), value)
                     else:
                         own[series] = own.get(series, 0) + value

@@ -10,9 +10,12 @@ from typing import Any, Final, TypeVar
 
 from bson import Binary, Int64, ObjectId
 
+from proxy.activity.watcher import move_activity
 from proxy.base.errors import Code
+from proxy.indexes.declarations import by_name
 from proxy.mongo import raw
 from proxy.mongo.operation import Command, Operation, fields_of
+from proxy.mongo.replies import Page
 from proxy.writes import guards
 from proxy.writes.statements import WriteFailed, WriteOutcome, WriteStatement
 from proxy.writes.steps import OutgoingStatement, WriteSteps, as_statement_error
@@ -69,7 +72,9 @@ class WriteSelection:
 
     @property
     def hint(self) -> Any:
-        return None if self.is_narrowed else self.statement.fields.get("hint") or None
+        return (
+            None if self.is_narrowed else by_name(self.statement.fields.get("hint") or None, self.target.stored.indexes)
+        )
 
     @property
     def is_upsert(self) -> bool:
@@ -162,6 +167,7 @@ class WriteSelection:
         if not self.moves:
             return 0 if only_old else len(ids)
         filter = every([guards.among(ids, collated=False), none([self.moves.surely_current] if only_old else [])])
+        await note_making_current(self.steps, self.statement, ids, self.moves)
         update = {"q": filter, "u": self.moves.encoded, "multi": True, "hint": guards.BY_ID}
         for _ in range(2):
             try:
@@ -195,6 +201,22 @@ class WriteSelection:
             guard = NO_DOCUMENT
         guard = self.moves.plainly_current if guard is None else guard
         return self.rewritten({"$and": [self.statement.filter, guard]} if guard else self.statement.filter, upsert=True)
+
+
+async def note_making_current(steps: WriteSteps, statement: WriteStatement, ids: Sequence[Any], moves: MoveSet) -> None:
+    """Without a change stream, only a look at the documents beforehand tells which moves they will count for."""
+    if move_activity.counts_own_writes:
+        filter = every([guards.among(ids, collated=False), none([moves.surely_current])])
+        find = {
+            "find": statement.collection,
+            "filter": filter,
+            "hint": guards.BY_ID,
+            "batchSize": len(ids),
+            "singleBatch": True,
+        }
+        with as_statement_error():
+            page = Page.of(await steps.reader(statement).read(find))
+        move_activity.note(statement.namespace, raw.documents_in(page.batch), are_new=False)
 
 
 def has_key(value: object, keys: Sequence[str]) -> bool:

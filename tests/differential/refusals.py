@@ -32,6 +32,7 @@ DOCUMENTED = [
     Documented(r"reasoning cannot be applied to a pipeline with \$out: .*", "limits.md", "`$out`, `$merge`"),
     Documented(r"the rewriting passes the limit on (states|filter bytes|nesting|work) .*", "queries.md", "| work |"),
     Documented(r"\$\w+ on a key that moves affect needs a path without positions .*", "moves.md", "array positions"),
+    Documented(r"this update may leave a key of a unique index of .*", "indexes.md", "cannot be told beforehand"),
 ]
 
 

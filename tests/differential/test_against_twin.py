@@ -23,3 +23,8 @@ def test_a_standalone_server(standalone, tmp_path):
 def test_a_fault_in_any_step_of_a_write(mongod, tmp_path):
     tally = run(Deployment.at(mongod.uri), tmp_path, 240, seed=2000, per_world=40, only_faults=True)
     assert not (complaints := tally.complaints(FAULTS)), "\n".join(complaints)
+
+
+def test_unique_indexes(mongod, tmp_path):
+    tally = run(Deployment.at(mongod.uri), tmp_path, 400, seed=3000, per_world=50, unique_share=1)
+    assert not (complaints := tally.complaints(["unique indexes"])), "\n".join(complaints)

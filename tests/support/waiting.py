@@ -1,4 +1,5 @@
 import time
+from contextlib import contextmanager
 
 
 def wait_until(condition, what="the condition", seconds=60):
@@ -8,3 +9,13 @@ def wait_until(condition, what="the condition", seconds=60):
         assert time.monotonic() < deadline, f"timed out waiting for {what}"
         time.sleep(0.05)
     return value
+
+
+@contextmanager
+def prompt_expiry(client):
+    """MongoDB looks for expired documents every second, and not every minute."""
+    client.admin.command("setParameter", ttlMonitorSleepSecs=1)
+    try:
+        yield
+    finally:
+        client.admin.command("setParameter", ttlMonitorSleepSecs=60)

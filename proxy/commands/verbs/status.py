@@ -5,6 +5,7 @@ from dataclasses import asdict
 from importlib.metadata import version
 from typing import Any
 
+from proxy.activity.watcher import move_activity
 from proxy.base.errors import CommandError
 from proxy.base.metrics import traffic
 from proxy.base.tracing import counters, plans
@@ -30,6 +31,7 @@ async def status(
         "ruleFiles": [str(path) for path in book.files],
         "rulesLoaded": book.loaded,
         "rules": [describe_rule(rule) for rule in (*book.rules.rules, *book.rules.mappings)],
+        "moves": await move_activity.status(),
         "summaries": [entry for entry in catalog.status() if anyone or await _may_see(names, operation, entry)],
         "cursors": {"open": len(cursors), "bufferedBytes": cursors.buffers.used},
         "counters": {_camel_case(name): value for name, value in (asdict(traffic) | counters).items()},

@@ -20,13 +20,11 @@ from rewriting.base.errors import Unsupported
 from rewriting.filters import quirks
 from rewriting.moves.conditions import NEVER
 from rewriting.moves.move_set import Stage
-from rewriting.moves.reads import special_indexes
 from rewriting.moves.reads.pipelines import Noting, Translator, uses_operator
 from rewriting.moves.reads.pushdown import push_down
 from rewriting.moves.reads.stored import StoredCollection
 from rewriting.query.reach import EVERY_KEY, read_by_filter, read_by_stages
 from rewriting.results.find import find_as_stages
-from rewriting.results.matching import matching_stage
 
 _NOT_ON_DOCUMENTS: Final = frozenset(
     {"$collStats", "$indexStats", "$planCacheStats", "$listSessions", "$listSearchIndexes", "$listCatalog"}
@@ -37,7 +35,6 @@ _MERGE_BY_DEFAULT: Final = [{"$replaceWith": {"$mergeObjects": ["$$ROOT", "$$new
 def push_through_moves(plan: Plan) -> None:
     statement = plan.statement
     if plan.has_moves:
-        _refuse_moved_indexes(plan)
         for scan in plan.scans:
             plan.shaped_by([push_down(scan.filter, plan.names.get(scan.collection, plan.own).moves).recheck])
         if (native := _as_stored(plan)) is not None:
@@ -73,7 +70,9 @@ def _translator(plan: Plan) -> Translator:
         found = plan.names.get(name)
         return found if found and (found.moves or found.view) else None
 
-    return Translator(resolve, in_order, keyless_documents(plan), in_transaction and statement.binding.is_sharded)
+    return Translator(
+        resolve, in_order, keyless_documents(plan), in_transaction and statement.binding.is_sharded, in_transaction
+    )
 
 
 def _as_stored(plan: Plan) -> Command | None:
@@ -138,14 +137,6 @@ def _streams(plan: Plan) -> list[Command]:
         return []
     last = [*find_as_stages(statement.filter, document_at(statement.command, "projection")).projecting, *keyed()]
     return [plan.command | {"pipeline": [*stages, *last]} for stages in scan.streams()]
-
-
-def _refuse_moved_indexes(plan: Plan) -> None:
-    statement = plan.statement
-    if statement.name == "aggregate" and statement.has_special_index:
-        special_indexes.refuse_moved(plan.own, statement.command["pipeline"], "$geoNear", plan.names.get)
-    elif statement.has_special_index:
-        special_indexes.refuse_moved(plan.own, [matching_stage(statement.filter)], "$near")
 
 
 def merge_target(statement: Statement) -> str | None:

@@ -10,7 +10,7 @@ from proxy.mongo import raw
 from proxy.mongo.operation import Command
 from proxy.mongo.replies import Page
 from proxy.writes import guards
-from proxy.writes.selection import chunks
+from proxy.writes.selection import chunks, note_making_current
 from proxy.writes.statements import WriteFailed, WriteStatement
 from proxy.writes.steps import WriteSteps
 from proxy.writes.unique.claims import Claim, merged
@@ -36,6 +36,7 @@ class Holders:
             if not (ids := await self.outdated(claim)):
                 continue
             for part in chunks(ids, _MOST_AT_ONCE):
+                await note_making_current(self.steps, self.statement, part, self.keys.all_moves)
                 filter = every([guards.among(part, collated=False), claim.key.moves.not_current])
                 update = {"q": filter, "u": self.keys.all_moves.encoded, "multi": True, "hint": guards.BY_ID}
                 try:

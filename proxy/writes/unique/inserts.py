@@ -5,6 +5,7 @@ from typing import Final
 
 from bson.errors import InvalidBSON
 
+from proxy.activity.watcher import move_activity
 from proxy.base.errors import CommandError
 from proxy.mongo import raw
 from proxy.mongo.operation import Operation
@@ -17,6 +18,7 @@ from proxy.writes.unique.holders import Holders
 from proxy.writes.unique.keys import UniqueKeyCache
 from proxy.writes.unique.statements import claims_of_documents
 from rewriting import Rules
+from rewriting.moves.move_set import MoveSet
 
 _STRING: Final = 0x02
 
@@ -32,15 +34,25 @@ def may_need_checking(cache: UniqueKeyCache, message: bytes, rules: Rules, reaso
     namespace = f"{names.get(b'$db')}.{names.get(b'insert')}"
     if not reasoning.match(namespace) or not (moves := rules.moves_for(namespace)):
         return False
+    if move_activity.counts_own_writes and _may_have_old_forms(message, moves):
+        return True
     return (keys := cache.known(namespace, moves)) is None or bool(keys)
+
+
+def _may_have_old_forms(message: bytes, moves: MoveSet) -> bool:
+    taken = (move.body[0].path if move.body else () for move in moves.moves)
+    return any(not path or path[-1].encode() + b"\0" in message for path in taken)
 
 
 async def answer_insert(cache: UniqueKeyCache, operation: Operation, request: Request, rules: Rules) -> Reply | None:
     """None if the command can now be relayed as it came."""
     collection = operation.command["insert"]
+    namespace = f"{operation.database}.{collection}"
+    if move_activity.counts_own_writes and _may_have_old_forms(request.message, rules.moves_for(namespace)):
+        move_activity.note(namespace, documents_of(request, "documents"), are_new=True)
     if not isinstance(collection, str) or not (keys := await cache.get(operation, rules, collection)):
         return None
-    statement = WriteStatement("insert", f"{operation.database}.{collection}", 0, b"", {}, "")
+    statement = WriteStatement("insert", namespace, 0, b"", {}, "")
     steps = WriteSteps(operation, WriteCommand("insert", operation.command, (), (), [statement]), [], sharded=False)
     holders, given = Holders(steps, statement, keys), documents_of(request, "documents")
     try:

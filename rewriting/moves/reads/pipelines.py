@@ -10,6 +10,7 @@ from rewriting.filters import quirks
 from rewriting.moves.conditions import Filter, every
 from rewriting.moves.move_set import MoveGroup, Stage
 from rewriting.moves.reads import graph_lookups, lookups
+from rewriting.moves.reads.distances import near_stages
 from rewriting.moves.reads.ordered_scans import OrderedScan
 from rewriting.moves.reads.pushdown import push_down
 from rewriting.moves.reads.stored import Resolver, StoredCollection
@@ -37,6 +38,7 @@ class Translator:
     """Admits all documents that lack the sort key of the pipeline's ordered scan, if that is known."""
     across_shards: bool = False
     """Whether it runs in a transaction through mongos."""
+    in_transaction: bool = False
 
     def pipeline(self, stored: StoredCollection | None, stages: Sequence[Stage]) -> list[Stage]:
         """`stored` is None where the documents are current as they come.
@@ -76,8 +78,7 @@ class Translator:
         if name := next(iter(_ON_AN_INDEX.intersection(stages[0] if stages else ())), None):
             raise Unsupported(f"{name} must see the stored keys, so it cannot be used on a collection with moves")
         if stages and isinstance(near := stages[0].get("$geoNear"), Mapping):
-            first, *others = _near(stored, near, rest[1:])
-            return [first, *noting, *others]
+            return [*near_stages(stored, near, noting, count, may_unite=not self.in_transaction), *rest[1:]]
         if count and not noting and (scan := self.ordered_scan(stored, filter, sort)):
             done, applied = scan.first(stored.name, count, self.keyless)
             rest, pending = rest[1:], [group for group in pending if group not in applied]
@@ -177,15 +178,3 @@ def needed(stages: Sequence[Stage]) -> int | None:
             return skipped + number if 0 < number < _MAX_COUNT - skipped else None
         skipped += number
     return None
-
-
-def _near(stored: StoredCollection, options: Mapping[str, Any], rest: Sequence[Stage]) -> list[Stage]:
-    """Whether its index is on a moved key is for the caller to check."""
-    for field in ("distanceField", "includeLocs"):
-        if isinstance(path := options.get(field), str) and stored.moves.near(tuple(path.split("."))):
-            raise Unsupported(f"the {field} of $geoNear cannot be {path!r}, a key that moves use")
-    if not isinstance(query := options.get("query", {}), Mapping):
-        return [{"$geoNear": options}]
-    found = push_down(query, stored.moves)
-    recheck = [{"$match": found.recheck}] if found.recheck else []
-    return [{"$geoNear": {**options, "query": found.stored}}, *stored.moves.stages, *recheck, *rest]

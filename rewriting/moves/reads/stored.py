@@ -22,6 +22,8 @@ class StoredCollection:
     """A view's."""
     is_time_series: bool = False
     """Then `_id` need not be unique."""
+    declared: Sequence[Index] = ()
+    """The application's indexes, which `indexes` stand for. Given only for a statement with a hint or a search."""
 
 
 Resolver = Callable[[str], StoredCollection | None]

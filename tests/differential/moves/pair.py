@@ -47,7 +47,7 @@ def _is_numbered(id):
     return type(id) is int
 
 
-def _documents_of(side):
+def documents_of(side):
     documents = side.must({"find": "main", "batchSize": 1000, "sort": {"_id": 1}})["documents"]
     return {document["_id"]: document for document in documents}
 
@@ -99,7 +99,7 @@ class Pair:
             side.must({"delete": name, "deletes": [{"q": {}, "limit": 0}], **_QUICKLY})
             if forms:
                 side.must({"insert": name, "documents": forms, **_QUICKLY})
-        self.stored, self.current = _documents_of(self._stored), _documents_of(self._twin)
+        self.stored, self.current = documents_of(self._stored), documents_of(self._twin)
 
     def write_behind(self, documents):
         """As an older application would, straight to MongoDB."""
@@ -146,7 +146,7 @@ class Pair:
     def resume(self):
         """Makes the twin anew from what is stored."""
         kept = [
-            each for each in _documents_of(self._stored).values() if self._form(each)[3] and _is_numbered(each["_id"])
+            each for each in documents_of(self._stored).values() if self._form(each)[3] and _is_numbered(each["_id"])
         ]
         self.load(kept)
 
@@ -205,13 +205,13 @@ class Pair:
         if commit:
             check_failure(*ends)
         else:
-            self._selected, self._written, self.current = set(), {}, _documents_of(self._twin)
+            self._selected, self._written, self.current = set(), {}, documents_of(self._twin)
         return outcomes
 
     def _write_under_fault(self, write):
         matches = [set(self._matches(write, statement)) for statement in write.statements]
         outcome = write.send(self._ours, self._injector)
-        after = {number: self._form(document)[0] for number, document in _documents_of(self._stored).items()}
+        after = {number: self._form(document)[0] for number, document in documents_of(self._stored).items()}
         write.check(outcome, matches, self.current, after)
         self.load(list(self.stored.values()))  # As before, so that the next write meets old forms too.
         return "answered" if any(matches) else "empty"
@@ -251,7 +251,7 @@ class Pair:
             if len(errors_in(reply)) != sum(failed):
                 raise Difference("other errors", errors_in(reply), [errors_in(each) for each in replies])
             if not self._twin.in_transaction:
-                self._check_untouched(_documents_of(self._stored))
+                self._check_untouched(documents_of(self._stored))
                 self.resume()
                 self._written = {}
             return "failed"
@@ -271,7 +271,7 @@ class Pair:
         """The match that the proxy took. Where it changed nothing, one that the twin leaves unchanged too."""
         if reply.get("value") and reply["value"].get("_id") in matches:
             return reply["value"]["_id"]
-        stored = _documents_of(self._stored)
+        stored = documents_of(self._stored)
         for number in matches:
             if number not in stored or bson.encode(stored[number]) != bson.encode(self.stored[number]):
                 return number
@@ -337,7 +337,7 @@ class Pair:
 
     def _settle(self, matches):
         """Makes the twin's documents current again, and notes how the write had left them."""
-        found, updates = _documents_of(self._twin), []
+        found, updates = documents_of(self._twin), []
         self._effective += bson.encode({"all": list(found.values())}) != bson.encode(
             {"all": [self.current.get(each) for each in found | self.current]}
         )
@@ -389,7 +389,7 @@ class Pair:
                 raise Difference("a document that was not selected has changed", stored.get(number), before)
 
     def check_stored(self):
-        stored = _documents_of(self._stored)
+        stored = documents_of(self._stored)
         found = {self._form(document)[1] for document in stored.values()}
         wanted = {self._form(document)[2] for document in self.current.values()}
         if found != wanted:

@@ -5,7 +5,8 @@ import math
 import time
 import uuid
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from random import Random
 
 from pymongo import IndexModel
@@ -18,6 +19,7 @@ from tests.differential.moves.inference import COPY, INFERRED, TwinUnderRules, m
 from tests.differential.moves.pair import Pair, Transaction, Undefined
 from tests.differential.moves.reads import CASELESS, Reads
 from tests.differential.moves.schemas import FORMS, Schema
+from tests.differential.moves.unique import UniquePair, unique_indexes
 from tests.differential.moves.writes import Writes
 from tests.differential.runner import Tally, serving, words_in
 from tests.differential.shrink import shrink, smaller
@@ -44,10 +46,13 @@ class Case:
     moves_of_other: int
     """How many of the moves, from the first, `other` has too."""
     operation: object = None
+    unique: list = field(default_factory=list)
 
     def __str__(self):
         lines = [*map(str, self.moves), *self.rules, f"main: {self.main}"]
-        lines += [f"{name}: {value}" for name in ("other", "indexes", "collation") if (value := getattr(self, name))]
+        lines += [
+            f"{name}: {value}" for name in ("other", "indexes", "unique", "collation") if (value := getattr(self, name))
+        ]
         lines += [f"other has the first {self.moves_of_other} moves"] * bool(self.other)
         steps = self.operation.steps if isinstance(self.operation, Transaction) else [self.operation]
         if isinstance(self.operation, Transaction):
@@ -62,7 +67,7 @@ class Case:
     def smaller(self):
         if self.other:
             yield replace(self, other=[])
-        for name in ("indexes", "rules", "moves"):
+        for name in ("indexes", "unique", "rules", "moves"):
             parts = getattr(self, name)
             if name != "moves" or len(parts) > 1:
                 yield from (replace(self, **{name: parts[:at] + parts[at + 1 :]}) for at in range(len(parts)))
@@ -149,9 +154,12 @@ class Stage:
         reference = self._side(self._client, "twin", case.collation)
         reference.use(case.rules)
         indexes = [IndexModel(keys, **options) for keys, options in case.indexes]
-        pair = Pair(
+        pair = (partial(UniquePair, unique=case.unique) if case.unique else Pair)(
             ours, reference, stored, Migration(case.moves, self.functions), case.collation, indexes, self.injector
         )
+        if self._indexes.get(mixed) is None:  # The last world's unique indexes, and what the proxy added to them.
+            stored.database.main.drop_indexes()
+            self._indexes[mixed] = []
         pair.load(case.other, "other", Migration(moves["other"], self.functions))
         pair.load(case.main)
         if self._indexes.get(mixed, []) != case.indexes:
@@ -159,6 +167,9 @@ class Stage:
             if indexes:
                 stored.database.main.create_indexes(indexes)
             self._indexes[mixed] = case.indexes
+        if case.unique and case.main:
+            self._indexes[mixed] = None
+            pair.declare()
         if case.summarised:
             ours.must({"mongoreason": "refresh", "collection": "main"})
         return pair
@@ -170,7 +181,7 @@ class Stage:
 
 
 class World:
-    def __init__(self, stage, seed):
+    def __init__(self, stage, seed, unique_share):
         self._stage, self._seed = stage, seed
         self._random = random = Random(seed)
         self._schema = schema = Schema(random, stage.functions)
@@ -186,6 +197,10 @@ class World:
         collation, summarised = random.choice(stage.collations), random.random() < 0.8
         shared = random.choice([0, len(schema.moves), random.randint(0, len(schema.moves))])
         self._case = Case(schema.moves, rules, [], [], self._indexes(), collation, summarised, shared)
+        # From numbers of its own, so that a seed's other draws stay the same. A shard key would have to be in each.
+        own = Random(f"unique {seed}")
+        if own.random() < unique_share and stage.deployment.kind != "sharded" and not (stage.injector or rules):
+            self._case.unique = unique_indexes(own, sorted(schema.new_places))
         self._hints = [
             dict(keys) for keys, options in self._case.indexes if not options and keys[-1][0] in schema.new_places
         ]
@@ -231,10 +246,13 @@ class World:
             tally.report(f"seed {self._seed}: {difference}\n{case}")
             return
         tally.features["sets loaded"] += 1
-        pair, goal = (
-            self._stage.set_up(case),
-            tally.total + (operations if self._size == _DOCUMENTS else operations // 3),
-        )
+        try:
+            pair = self._stage.set_up(case)
+        except Difference as difference:
+            tally.report(f"seed {self._seed}: {difference}\n{case}")
+            return
+        tally.features["unique indexes"] += len(case.unique)
+        goal = tally.total + (operations if self._size == _DOCUMENTS else operations // 3)
         migration = Migration(case.moves[: case.moves_of_other], self._stage.functions)
         others = Vocabulary(random, list(map(migration.current, case.other)), case.other, self._moved)
         while tally.total < goal:
@@ -326,6 +344,7 @@ def run(
     seconds=math.inf,
     per_world=120,
     only_faults=False,
+    unique_share=0.1,
 ):
     """A world's seed also decides the options of its proxy. Every third proxy meets faults in some of its writes."""
     tally, deadline = Tally(verbose=verbose), time.monotonic() + seconds
@@ -341,7 +360,7 @@ def run(
         for number, seeds in itertools.groupby(itertools.count(seed), lambda each: each // _WORLDS_PER_PROXY):
             with ExitStack() as running:
                 upstream, injector = deployment.uri, None
-                if deployment.takes_faults and (only_faults or number % 3 == 2):
+                if deployment.takes_faults and (only_faults or (number % 3 == 2 and unique_share < 1)):
                     injector = Injector(client, stage.application, share=1 if only_faults else 0.15)
                     upstream = running.enter_context(injector.relay).uri
                 proxy = running.enter_context(
@@ -349,6 +368,6 @@ def run(
                 )
                 stage.use(proxy, running.enter_context(connect(proxy.uri, appname=stage.application)), injector)
                 for each in itertools.takewhile(lambda _: goes_on(), seeds):
-                    World(stage, each).run(min(per_world, operations - tally.total), tally)
+                    World(stage, each, unique_share).run(min(per_world, operations - tally.total), tally)
             if not goes_on():
                 return tally

@@ -49,6 +49,8 @@ class World:
         self._stored, self._copy = Side(client, name), Side(client, f"{name}_copy")
         self._searchable = kind not in ("view", "time series") and random.random() < (0.9 if self._size > 100 else 0.5)
         self._compound = random.random() < 0.3
+        # The compound indexes end in `_id`, so they refuse no event. A shard key would have to lead them.
+        self._unique = self._compound and deployment.kind != "sharded" and Random(f"unique {seed}").random() < 0.5
         self._commands = Commands(random, kind, deployment, self._searchable)
         self._sides = {}
         events = list(map(self.events.event, random.sample(range(self._size), self._size)))
@@ -74,8 +76,8 @@ class World:
             if self._searchable:
                 special = [IndexModel([("note", "text")], **_SIMPLE), IndexModel([("at", "2d")], **_SIMPLE)]
                 paths = ["n", *(SOURCES if side is self._stored else ["user"])]
-                if self._compound:
-                    paths += [[("kind", 1), (path, -1), ("_id", -1)] for path in paths[1:]]
+                compound = [[("kind", 1), (path, -1), ("_id", -1)] for path in paths[1:] if self._compound]
+                special += (IndexModel(keys, unique=self._unique) for keys in compound)
                 database[home].create_indexes([*special, *map(IndexModel, paths)])
         if self.kind == "view":
             database.command("create", "main", viewOn="base", pipeline=[{"$match": {"n": {"$ne": 3}}}])

@@ -6,7 +6,7 @@ import pytest
 from pymongo import IndexModel
 from pymongo.errors import DuplicateKeyError, OperationFailure
 
-from tests.support.waiting import wait_until
+from tests.support.waiting import prompt_expiry, wait_until
 
 ANN = {"mail": "ann", "org": 1}, {"email": "ann", "tenant": 1}
 BOB = {"mail": "bob", "org": 1}, {"email": "bob", "tenant": 1}
@@ -100,14 +100,11 @@ def test_older_documents_expire_as_on_the_twin(people, mongod):
     kept = [{"_id": 0, "expires": recent}, {"_id": 1, "expires": past, "meta": {"until": now}}]
     people.stored.insert_many([*kept, {"expires": past}, {"expires": past, "meta": {"until": None}}])
     people.seen.create_index("meta.until", expireAfterSeconds=86400)
-    mongod.client.admin.command("setParameter", ttlMonitorSleepSecs=1)
-    try:
+    with prompt_expiry(mongod.client):
         wait_until(lambda: people.stored.count_documents({}) == 2, "the documents to expire")
         change = {"keyPattern": {"meta.until": 1}, "expireAfterSeconds": 3600}
         people.seen.database.command("collMod", "people", index=change)
         wait_until(lambda: people.stored.distinct("_id") == [1], "the shorter time to apply")
-    finally:
-        mongod.client.admin.command("setParameter", ttlMonitorSleepSecs=60)
 
 
 def test_what_earlier_releases_made_is_hidden_and_goes_with_its_index(people):

@@ -197,12 +197,14 @@ def test_what_cannot_be_told_or_made_current_is_refused(people):
     refill(people)
     with pytest.raises(OperationFailure, match="cannot be told beforehand"):
         people.seen.update_one({"lines.sku": "p"}, {"$set": {"lines.$": {"product": "z"}}})
+    with pytest.raises(OperationFailure, match=r"cannot keep lines.sku_1"):
+        people.seen.database.others.aggregate([{"$merge": "people"}])
     people.stored.database.command("collMod", "people", validator={"tenant": {"$ne": 9}})
     with pytest.raises(OperationFailure, match=r"same key in lines.sku_1 cannot be made current"):
         people.seen.insert_one({"lines": [{"sku": "z"}]})
 
 
-@pytest.mark.parametrize("command", ["find", "update"])
+@pytest.mark.parametrize("command", ["listIndexes", "find", "update"])
 def test_a_step_that_fails_never_lets_a_duplicate_in(people, mongod, command):
     declare(people, "email")
     refill(people)

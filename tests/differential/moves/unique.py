@@ -1,0 +1,137 @@
+"""Worlds with unique indexes, which are declared through the proxy.
+
+The twin has none, since its documents are made current in a second step. A third collection, which has them, says
+instead whether a set of current forms holds a duplicate.
+"""
+
+import bson
+from pymongo import IndexModel
+
+from tests.differential.answers import Difference, Read
+from tests.differential.moves.pair import Pair, Transaction, Undefined, documents_of
+from tests.differential.moves.reads import CASELESS
+from tests.differential.sides import errors_in
+
+JUDGE = "judge"
+_DUPLICATE = 11000
+_PARALLEL_ARRAYS = 171
+
+
+def unique_indexes(random, paths):
+    """One or two, as `(keys, options)`."""
+    found = []
+    for number, path in enumerate(random.sample(paths, min(len(paths), random.choice([1, 1, 2])))):
+        others = [each for each in ("n", "k", *paths) if each.partition(".")[0] != path.partition(".")[0]]
+        keys = [path, *random.sample(others, random.choice([0, 0, 1]))]
+        options = random.choice(
+            [
+                {},
+                {"sparse": True},
+                {"sparse": True},
+                {"partialFilterExpression": {random.choice(paths): {"$exists": True}}},
+            ]
+        )
+        options = options | ({"collation": CASELESS} if random.random() < 0.2 else {})
+        found.append(([(key, -1) for key in keys], {"unique": True, "name": f"unique{number}", **options}))
+    return found
+
+
+class UniquePair(Pair):
+    def __init__(self, *arguments, unique):
+        super().__init__(*arguments)
+        self._unique = [IndexModel(keys, **options) for keys, options in unique]
+        self._errors, self._had_choice = [], False
+        self._judge = self._twin.database[JUDGE]
+        self._judge.drop()
+        self._judge.database.create_collection(JUDGE, **{"collation": self._collation} if self._collation else {})
+        self._judge.create_indexes(self._unique)
+
+    def declare(self):
+        reply = self._ours.run({"createIndexes": "main", "indexes": [each.document for each in self._unique]})
+        if not reply["ok"]:
+            raise Difference("a unique index was not built", reply["errmsg"], "no duplicate")
+        names = [each.document["name"] for each in self._unique]
+        listed = [list(map(each.index_information().get, names)) for each in (self._ours.database.main, self._judge)]
+        if listed[0] != listed[1]:
+            raise Difference("other indexes are listed", *listed)
+
+    def _refusals(self, current_forms):
+        """The errors that the indexes give, by the position of the document."""
+        self._judge.delete_many({})
+        command = {"insert": JUDGE, "documents": list(current_forms), "ordered": False, "writeConcern": {"w": 1}}
+        reply = self._twin.run(command) if command["documents"] else {}
+        return {each["index"]: each for each in reply.get("writeErrors", ())}
+
+    def _admitted(self, documents, beside=()):
+        refused = self._refusals([*beside, *(self._form(each)[0] for each in documents)])
+        return [each for at, each in enumerate(documents, len(beside)) if at not in refused]
+
+    def load(self, documents, name="main", migration=None):
+        super().load(self._admitted(documents) if name == "main" else documents, name, migration)
+
+    def write_behind(self, documents):
+        """Each replaces a document that keeps its keys until then."""
+        for document in documents:
+            others = [each for number, each in self.current.items() if number != document["_id"]]
+            if self._admitted([document], others):
+                super().write_behind([document])
+
+    def _send(self, write):
+        command, reply = super()._send(write)
+        self._errors += errors_in(reply) if reply["ok"] else [reply]
+        return command, reply
+
+    def _chosen(self, write, reply, matches):
+        self._had_choice = True
+        return super()._chosen(write, reply, matches)
+
+    def perform(self, operation):
+        if isinstance(operation, Read):
+            return super().perform(operation)
+        self._errors, self._had_choice = [], False
+        try:
+            outcomes = super().perform(operation)
+        except (Difference, Undefined) as raised:
+            self._check_unique()
+            if isinstance(raised, Undefined) or not (refusal := self._refusal_by_an_index()):
+                raise
+            self._check_refusal(operation, refusal)
+            self.resume()
+            return ["failed"]
+        self._check_unique()
+        return outcomes
+
+    def _refusal_by_an_index(self):
+        by_index = (each for each in self._errors if each["code"] == _PARALLEL_ARRAYS or "unique" in each["errmsg"])
+        return next(by_index, None)
+
+    def _check_refusal(self, operation, error):
+        """Only one statement on one document has a single outcome, whatever the order."""
+        if isinstance(operation, Transaction) or operation.statements[1:] or operation.statements[0].get("multi"):
+            raise Undefined
+        if self._had_choice or self._unsettled:
+            raise Undefined
+        if not self._refusals(self.current.values()):
+            raise Difference("a write was refused that leaves no duplicate", error["errmsg"], self.current)
+        found = {number: self._form(each)[1] for number, each in documents_of(self._stored).items()}
+        if found != (before := {number: self._form(each)[1] for number, each in self.stored.items()}):
+            raise Difference("a refused write has changed a document", found, before)
+
+    def _check_unique(self):
+        """A document that lacks a key because a move left it alone is not compared: the manual says so."""
+        stored = [each for each in documents_of(self._stored).values() if self._form(each)[3]]
+        for error in self._refusals(self._form(each)[0] for each in stored).values():
+            if error["code"] == _DUPLICATE and None not in error["keyValue"].values():
+                raise Difference("a duplicate is stored", stored, error["errmsg"])
+
+    def _check_untouched(self, stored):
+        """The holder of a key may be made current."""
+        for number, before in self.stored.items():
+            now = stored.get(number, {})
+            is_same = bson.encode(now) == bson.encode(before) or self._form(now)[2] == self._form(before)[1]
+            if number not in self._selected and not is_same:
+                raise Difference("a document that was not selected has changed", now, before)
+
+    def check_stored(self):
+        self._written = {}  # A unique key is stored in its current form, however it was written.
+        super().check_stored()
