@@ -29,8 +29,6 @@ SETUPS = [
 
 
 class Proxied:
-    takes_repeats = False
-
     def __init__(self, collection):
         self._collection = collection.with_options(WIDE_DATES)
 

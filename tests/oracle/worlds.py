@@ -19,7 +19,7 @@ _MOST_CHASE_STEPS = 30_000
 _RULE_KINDS = ["key inclusion", "frontier-constrained", "general tree rule", "mandatory path", "context", "recursive"]
 _OPERATORS = "$eq $in $gt $gte $lt $lte $regex $type $mod $exists $all $elemMatch $and $or $ne $nin $not $nor null"
 _RESULTS = ["projection", "dotted projection", "distinct", "sort", "group", "sum", "show"]
-_RESULTS += ["dotted sum"]
+_RESULTS += ["repeats", "repeated member", "dotted sum"]
 _WILD = ["wildcard", "any path", "key variable", "wildcard context", "function", "function of several"]
 
 
@@ -66,7 +66,7 @@ class World:
         checks = [self._filter] * FILTERS
         if self.complete:
             checks += [self._projection, self._dotted_projection, self._distinct, self._sort, self._group, self._sum]
-            checks += [self._repeats] * backend.takes_repeats
+            checks += [self._repeats]
             # Showing takes as long as all the other checks together.
             checks += [self._show] * (self.seed % 4 == 1)
         for check in checks:

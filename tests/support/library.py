@@ -20,8 +20,6 @@ def accepts(text):
 class Library:
     """`targets` are tried in turn, for as long as a rewriting needs a summary."""
 
-    takes_repeats = True
-
     def __init__(self, collection, rules, *targets):
         self._collection = collection.with_options(WIDE_DATES)
         self._rules = parse_rules(rules)
