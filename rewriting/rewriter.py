@@ -13,7 +13,6 @@ from bson import Regex
 from rewriting.base import limits
 from rewriting.base.caches import Cache
 from rewriting.explaining.tree_queries import Explanation, explain
-from rewriting.filters.clauses import NEVER
 from rewriting.filters.plans import FilterPlanner
 from rewriting.filters.read_filter import TreeQuery, read_filter
 from rewriting.language.syntax import Rule
@@ -21,6 +20,7 @@ from rewriting.logic import regexes, value_tests
 from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.summary import HeightBound
 from rewriting.members.conditions import on_stored_keys
+from rewriting.query.filters import NEVER
 from rewriting.unfolding.program import Program
 
 _CACHED_EXPRESSION_BYTES = 2**20

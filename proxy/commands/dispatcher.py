@@ -15,7 +15,6 @@ from proxy.commands.table import CURSOR_COMMANDS, REFUSED, TRANSLATED, VERB, Rou
 from proxy.commands.writing import warn_of_unreasoned_writes
 from proxy.cursors.registry import ID_MARK
 from proxy.engine.engine import STATEMENTS
-from proxy.engine.statements import pipelines
 from proxy.indexes import audit
 from proxy.metadata.catalog import DEFINING_COMMANDS
 from proxy.mongo import raw
@@ -26,6 +25,7 @@ from proxy.writes.unique import inserts
 from rewriting import Rules
 from rewriting.base.errors import RewritingError
 from rewriting.filters.templates import nesting
+from rewriting.query import pipelines
 from summaries.base.options import OptionError
 from summaries.changes.writes import WRITE_COMMANDS
 

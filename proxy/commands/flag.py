@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any, Final
 
 from proxy.base.errors import Code
-from proxy.engine.statements.pipelines import stages_in
 from proxy.mongo.operation import Command, Operation
 from proxy.server.exchange import Request
-from rewriting.filters.read_filter import CONNECTIVES
+from rewriting.query.filters import CONNECTIVES
+from rewriting.query.pipelines import stages_in
 
 log = logging.getLogger(__name__)
 

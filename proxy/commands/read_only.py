@@ -3,10 +3,10 @@
 from typing import Final
 
 from proxy.base.errors import Code
-from proxy.engine.statements import pipelines
 from proxy.metadata.catalog import CollectionCatalog
 from proxy.metadata.rule_snapshot import RuleSnapshot
 from proxy.mongo.operation import Command
+from rewriting.query import pipelines
 
 COMMANDS: Final = frozenset(
     {"insert", "update", "delete", "findAndModify", "findandmodify", "mapReduce", "mapreduce"}

@@ -10,11 +10,11 @@ from proxy.commands.labelled import find_labelled
 from proxy.commands.services import Services
 from proxy.engine.binding import NO_RULES, ResultOptions
 from proxy.engine.passes.push_through_moves import merge_target
-from proxy.engine.statements import pipelines
 from proxy.mongo import raw
 from proxy.mongo.operation import Command, Operation
 from proxy.server.exchange import Reply, Request
 from rewriting.base.errors import Unsupported
+from rewriting.query import pipelines
 
 _NOT_ON_DOCUMENTS: Final = frozenset(
     {"$changeStream", "$collStats", "$indexStats", "$planCacheStats", "$listSessions", "$listSearchIndexes"}

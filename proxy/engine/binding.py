@@ -10,8 +10,8 @@ from proxy.mongo.operation import Command, Operation
 from rewriting import Rules
 from rewriting.moves.move_set import NO_MOVES
 from rewriting.moves.reads import special_indexes
-from rewriting.moves.reads.pipelines import joined_names
 from rewriting.moves.reads.stored import StoredCollection
+from rewriting.query.pipelines import joined_names
 
 NO_RULES: Final = Rules(())
 

@@ -13,12 +13,12 @@ from proxy.mongo.operation import Operation
 from rewriting.base.errors import Unsupported
 from rewriting.filters.indexes import Index
 from rewriting.moves.candidates import Candidates
-from rewriting.moves.conditions import Filter, conjuncts, every, some
+from rewriting.moves.conditions import Filter, every, some
 from rewriting.moves.move_set import MoveGroup, Stage
 from rewriting.moves.reads.distances import geospatial_keys, near_places
 from rewriting.moves.reads.special_indexes import Search
 from rewriting.moves.reads.stored import StoredCollection
-from rewriting.query.filters import conditions_in
+from rewriting.query.filters import conditions_in, conjuncts
 from rewriting.query.paths import split
 from rewriting.query.prediction import index_keys
 from rewriting.query.reach import EVERY_KEY

@@ -7,9 +7,10 @@ from proxy.indexes import places
 from proxy.indexes.declarations import CARRIED, OLD, declaration_of, declared, is_unique, options_of, with_options
 from rewriting.filters.indexes import Index
 from rewriting.logic import kinds
-from rewriting.moves.conditions import Filter, PathTest, conjuncts, operators_of
+from rewriting.moves.conditions import Filter, PathTest, operators_of
 from rewriting.moves.expressions import NULLISH, STORED
 from rewriting.moves.move_set import MoveSet
+from rewriting.query.filters import conjuncts
 
 _EXISTS: Final = {"$exists": True}
 _HAS_A_VALUE: Final = {"$type": kinds.aliases(STORED & ~NULLISH)}

@@ -7,8 +7,8 @@ from proxy.indexes import duplicates, places
 from proxy.indexes.stored_forms import requires_a_value
 from proxy.indexes.upkeep import IndexedCollection
 from rewriting.base.errors import Problem
-from rewriting.moves.conditions import branches_of
 from rewriting.moves.move_set import Stage
+from rewriting.query.filters import branches_of
 
 
 class _Mention(NamedTuple):

@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Final, TypeVar
 
 from rewriting.filters.indexes import SORT, Index, serves
-from rewriting.filters.read_filter import has_operators
 from rewriting.logic.estimates import INDEXED_SHARE, Estimates
+from rewriting.query.filters import has_operators
 from summaries.base.snapshot import SummarySnapshot
 
 SCAN: Final = 0.7e-6

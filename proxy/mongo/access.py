@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 from proxy.base.errors import Code, CommandError
 from proxy.mongo.operation import Operation
 from proxy.server.exchange import Client
-from rewriting.filters.clauses import NEVER
+from rewriting.query.filters import NEVER
 
 Users = frozenset[tuple[str, str]]
 

@@ -19,10 +19,11 @@ from proxy.mongo.replies import Page
 from proxy.writes import guards
 from proxy.writes.statements import WriteFailed, WriteOutcome, WriteStatement
 from proxy.writes.steps import OutgoingStatement, WriteSteps, as_statement_error
-from rewriting.moves.conditions import NO_DOCUMENT, Filter, conjuncts, every, none, some
+from rewriting.moves.conditions import NO_DOCUMENT, Filter, every, none, some
 from rewriting.moves.move_set import MoveSet
 from rewriting.moves.reads.pushdown import push_down, split
 from rewriting.moves.reads.stored import StoredCollection
+from rewriting.query.filters import conjuncts
 from rewriting.query.reach import read_by_filter
 
 RANDOM: Final = ("$sampleRate", "$rand")

@@ -10,9 +10,7 @@ from dataclasses import dataclass
 from typing import Any, Final
 
 from rewriting.filters.quirks import kept_apart
-
-NEVER: Final[dict[str, Any]] = {"_id": {"$in": []}}
-"""MongoDB answers it without reading anything."""
+from rewriting.query.filters import NEVER
 
 _EXISTS: Final = {"$exists": True}
 _MAX_CHAIN: Final = 3

@@ -12,9 +12,7 @@ from rewriting.logic import goals, kinds, value_tests
 from rewriting.logic.goals import Edge, Goal, Parameter, Verbatim
 from rewriting.logic.order import order_key
 from rewriting.query.expressions import ExpressionReader, may_read_any_key, text_mentions
-from rewriting.query.filters import CONNECTIVES as CONNECTIVES
-from rewriting.query.filters import branches_of, conjuncts
-from rewriting.query.filters import has_operators as has_operators
+from rewriting.query.filters import CONNECTIVES, branches_of, conjuncts, has_operators
 from rewriting.query.paths import select
 from rewriting.unfolding.program import Program
 

@@ -22,22 +22,11 @@ from rewriting.language.syntax import Call, Variable
 from rewriting.logic import kinds, value_tests
 from rewriting.logic.goals import Literal
 from rewriting.logic.order import NAN_KEY, order_key
-from rewriting.moves.conditions import (
-    ALWAYS,
-    NEVER,
-    Filter,
-    PathTest,
-    branches_of,
-    conjuncts,
-    every,
-    is_scalar,
-    operators_of,
-    some,
-    type_test,
-)
+from rewriting.moves.conditions import ALWAYS, Filter, PathTest, every, is_scalar, operators_of, some, type_test
 from rewriting.moves.effects import changed_kinds, written
 from rewriting.moves.expressions import STORED
 from rewriting.moves.forms import arrays, each, printing, when, wildcards, within
+from rewriting.query.filters import NEVER, branches_of, conjuncts
 
 _MAX_STEPS: Final = 500
 """Past this many, what is left of a test admits everything."""

@@ -8,11 +8,11 @@ from typing import Any, Final
 
 from bson import MaxKey, MinKey
 
-from rewriting.filters.clauses import NEVER as NEVER
 from rewriting.filters.quirks import kept_apart
 from rewriting.language.move_syntax import Path
 from rewriting.logic import kinds, value_tests
 from rewriting.moves.expressions import is_plain
+from rewriting.query.filters import NEVER
 
 Filter = dict[str, Any]
 
@@ -156,17 +156,3 @@ def some(filters: Iterable[Filter]) -> Filter:
 def none(filters: Iterable[Filter]) -> Filter:
     branches = [filter for filter in filters if filter is not NEVER]
     return ALWAYS if not branches else NEVER if not all(branches) else {"$nor": branches}
-
-
-def branches_of(value: object) -> list[Mapping[str, Any]] | None:
-    """Those of a well-formed `$and`, `$or` or `$nor`."""
-    return value if isinstance(value, list) and value and all(isinstance(each, Mapping) for each in value) else None
-
-
-def conjuncts(filter: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    for key, value in filter.items():
-        if key == "$and" and (branches := branches_of(value)):
-            for branch in branches:
-                yield from conjuncts(branch)
-        else:
-            yield key, value

@@ -16,10 +16,11 @@ from rewriting.base.errors import Problem, RuleError
 from rewriting.language.move_syntax import Move, Path, Winner, is_wildcard, overlap
 from rewriting.moves import effects, firing, settling
 from rewriting.moves.candidates import Candidates, affects
-from rewriting.moves.conditions import ALWAYS, NEVER, Filter, PathTest, every, none
+from rewriting.moves.conditions import ALWAYS, Filter, PathTest, every, none
 from rewriting.moves.expressions import Expression, any_holds
 from rewriting.moves.forms import when
 from rewriting.moves.sources import Sources, sources_of
+from rewriting.query.filters import NEVER
 from rewriting.query.reach import EVERY_KEY
 
 Stage = dict[str, Any]

@@ -12,10 +12,11 @@ from rewriting.language.move_syntax import Move, Path, overlap, starts_with
 from rewriting.language.syntax import Call, Variable
 from rewriting.logic import kinds
 from rewriting.moves.candidates import Candidates, affects
-from rewriting.moves.conditions import ALWAYS, NEVER, Filter, PathTest, every, none, some, type_test
+from rewriting.moves.conditions import ALWAYS, Filter, PathTest, every, none, some, type_test
 from rewriting.moves.effects import variables_in
 from rewriting.moves.expressions import NULLISH, STORED, is_plain
 from rewriting.moves.forms import when, wildcards
+from rewriting.query.filters import NEVER
 
 _A_VALUE: Final = STORED & ~NULLISH
 _MAX_PLACES: Final = 32

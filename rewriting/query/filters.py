@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from typing import Any, Final
 
 CONNECTIVES: Final = frozenset({"$and", "$or", "$nor"})
+NEVER: Final[dict[str, Any]] = {"_id": {"$in": []}}
+"""Matches nothing, and MongoDB answers it without reading anything. Code tests for it by identity."""
 
 
 def branches_of(value: object) -> Sequence[Mapping[str, Any]] | None:

@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from rewriting.filters.clauses import NEVER
 from rewriting.filters.write_expression import ROOT, Expression
 from rewriting.language.syntax import Call, RelationMapping
 from rewriting.logic import goals, value_tests
 from rewriting.logic.goals import Answer, Bind, Literal
 from rewriting.logic.planning_context import PlanningContext
 from rewriting.members.answers import AnswerWriter, written
+from rewriting.query.filters import NEVER
 from rewriting.results.find import Stage
 from rewriting.rewriter import Rewriter, conjunction
 from rewriting.unfolding.demands import Demand, specialised, succeeding

@@ -15,10 +15,11 @@ from proxy.engine.statements.find import Find
 from proxy.engine.statements.statement import SIMPLE_COLLATION
 from proxy.metadata import costs
 from proxy.mongo.operation import Command, document_at, fields_of
-from rewriting.moves.conditions import NEVER, Filter, PathTest, every
+from rewriting.moves.conditions import Filter, PathTest, every
 from rewriting.moves.reads.ordered_scans import OrderedScan
 from rewriting.moves.reads.pipelines import uses_operator
 from rewriting.moves.reads.pushdown import Unguarded, split, unguarded
+from rewriting.query.filters import NEVER
 from rewriting.query.reach import EVERY_KEY, read_by_filter
 
 _MOST_SORTED: Final = 100

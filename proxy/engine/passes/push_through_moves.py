@@ -13,16 +13,16 @@ from proxy.engine.passes.choose_route import can_fan_out
 from proxy.engine.passes.split_by_path import keyless_documents
 from proxy.engine.plan import Plan
 from proxy.engine.statements.find import Find
-from proxy.engine.statements.pipelines import other_namespaces
 from proxy.engine.statements.statement import Statement
 from proxy.mongo.operation import Command, document_at
 from rewriting.base.errors import Unsupported
 from rewriting.filters import quirks
-from rewriting.moves.conditions import NEVER
 from rewriting.moves.move_set import Stage
 from rewriting.moves.reads.pipelines import Noting, Translator, uses_operator
 from rewriting.moves.reads.pushdown import push_down
 from rewriting.moves.reads.stored import StoredCollection
+from rewriting.query.filters import NEVER
+from rewriting.query.pipelines import other_namespaces
 from rewriting.query.reach import EVERY_KEY, read_by_filter, read_by_stages
 from rewriting.results.find import find_as_stages
 

@@ -19,9 +19,9 @@ from proxy.engine.statements.statement import Scan, Statement
 from proxy.metadata import costs
 from proxy.metadata.path_statistics import PathStatistics, StoredPaths
 from rewriting.filters import indexes
-from rewriting.filters.clauses import NEVER, spacer
+from rewriting.filters.clauses import spacer
 from rewriting.filters.quirks import kept_apart
-from rewriting.filters.read_filter import Filter, has_operators, mentions
+from rewriting.filters.read_filter import Filter, mentions
 from rewriting.filters.sources import KeySource
 from rewriting.language.functions import SCALAR
 from rewriting.logic import kinds
@@ -30,6 +30,7 @@ from rewriting.logic.summary import SummaryNode
 from rewriting.moves.reads.pipelines import Translator
 from rewriting.moves.reads.stored import no_others
 from rewriting.moves.sources import Sources
+from rewriting.query.filters import NEVER, has_operators
 from rewriting.results.find import sort_direction, sources_of
 from rewriting.rewriter import Rewritten, conjunction
 

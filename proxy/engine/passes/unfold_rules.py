@@ -11,8 +11,8 @@ from proxy.engine.plan import Plan
 from proxy.engine.statements.statement import Scan, Statement
 from proxy.metadata import costs
 from rewriting.filters import quirks
-from rewriting.filters.read_filter import has_operators
 from rewriting.logic.planning_context import PlanningContext
+from rewriting.query.filters import has_operators
 from rewriting.results.find import sort_direction, sources_of
 from rewriting.rewriter import conjunction
 from summaries.base.snapshot import SummarySnapshot

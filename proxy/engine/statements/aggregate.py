@@ -9,11 +9,11 @@ import bson
 from proxy.cursors.branches import Branch, FanOutState
 from proxy.cursors.streams import COUNT_FIELD, Merge, Total
 from proxy.engine.statements.count import window
-from proxy.engine.statements.pipelines import other_namespaces, writes
 from proxy.engine.statements.statement import Check, Scan, Statement, is_count, is_document, is_switch
 from proxy.mongo.operation import Command, document_at, whole_number
 from rewriting.logic.planning_context import PlanningContext
 from rewriting.moves.reads.pipelines import is_pipeline, needed
+from rewriting.query.pipelines import other_namespaces, writes
 from rewriting.results import pipeline_stages
 from rewriting.results.find import Stage
 from rewriting.results.matching import DISTANCE

@@ -15,9 +15,9 @@ from proxy.engine.binding import Binding
 from proxy.metadata import costs
 from proxy.mongo.operation import SESSION_FIELDS, Command, Operation, document_at, fields_of, whole_number
 from rewriting.filters import quirks
-from rewriting.filters.clauses import NEVER
 from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.summary import HeightBound
+from rewriting.query.filters import NEVER
 from rewriting.results.find import Stage
 from rewriting.results.matching import DISTANCE, matching_stage
 from rewriting.rewriter import Query, conjunction

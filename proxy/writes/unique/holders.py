@@ -15,9 +15,10 @@ from proxy.writes.statements import WriteFailed, WriteStatement
 from proxy.writes.steps import WriteSteps
 from proxy.writes.unique.claims import Claim, merged
 from proxy.writes.unique.keys import UniqueKeys
-from rewriting.moves.conditions import NEVER, every
+from rewriting.moves.conditions import every
 from rewriting.moves.move_set import Stage
 from rewriting.moves.reads.pushdown import push_down
+from rewriting.query.filters import NEVER
 
 _MOST_AT_ONCE: Final = 1000
 _SIMPLE: Final = {"locale": "simple"}

@@ -9,10 +9,11 @@ from rewriting.base.errors import Unsupported
 from rewriting.filters.quirks import FROM_EVERY_SHARD
 from rewriting.language.move_syntax import Path
 from rewriting.moves.candidates import Candidates
-from rewriting.moves.conditions import NEVER, Filter, PathTest
+from rewriting.moves.conditions import Filter, PathTest
 from rewriting.moves.expressions import Expression, bound, either, flattened, is_plain, values_along
 from rewriting.moves.move_set import Stage
 from rewriting.moves.reads.stored import StoredCollection
+from rewriting.query.filters import NEVER
 
 Read = Callable[[Sequence[Stage]], list[Stage]]
 """From stages on the collection's current forms to stages on what is stored."""

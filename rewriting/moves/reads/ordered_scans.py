@@ -9,11 +9,12 @@ from rewriting.filters import quirks
 from rewriting.filters.indexes import Index, serves
 from rewriting.language.move_syntax import Path
 from rewriting.logic import kinds
-from rewriting.moves.conditions import ALWAYS, NEVER, Filter, PathTest, every, none, operators_of, some, type_test
+from rewriting.moves.conditions import ALWAYS, Filter, PathTest, every, none, operators_of, some, type_test
 from rewriting.moves.expressions import NULLISH, STORED
 from rewriting.moves.move_set import MoveGroup, MoveSet, Stage
 from rewriting.moves.reads.pushdown import Conjunction, Pushdown, pushed_down, split
 from rewriting.moves.sources import Sources
+from rewriting.query.filters import NEVER
 from rewriting.query.reach import read_by_filter
 
 _MAX_BRANCHES: Final = 16

@@ -1,6 +1,6 @@
 """The pipeline to send in the place of one that is meant for current forms."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Final
@@ -15,13 +15,14 @@ from rewriting.moves.reads.ordered_scans import OrderedScan
 from rewriting.moves.reads.pushdown import push_down
 from rewriting.moves.reads.stored import Resolver, StoredCollection
 from rewriting.query.filters import conditions_in, has_operators
+from rewriting.query.pipelines import JOINING, joined_names
 from rewriting.query.reach import only_selects, read_by_filter, read_by_stage, read_by_stages
 
 _ON_AN_INDEX: Final = frozenset({"$search", "$searchMeta", "$vectorSearch", "$rankFusion", "$scoreFusion"})
 _NAMING_OTHERS: Final = frozenset({"from", "coll", "pipeline", "input"})
 """Options by which a stage that is not known here might read a collection."""
 _NAMING_FIELDS: Final = frozenset({"$match", "$project", "$set", "$addFields", "$group", "$sort", "$replaceWith"})
-_JOINING: Final = {"$lookup": "from", "$graphLookup": "from", "$unionWith": "coll"}
+
 _MAX_COUNT: Final = 2**62
 
 
@@ -109,11 +110,11 @@ class Translator:
             return [stage]
         if name == "$facet":
             return [{name: {key: self._nested(None, each) for key, each in options.items()}}]
-        if name not in _JOINING:
+        if name not in JOINING:
             if not _NAMING_OTHERS.isdisjoint(options) and name not in _NAMING_FIELDS:
                 raise Unsupported(f"{name} may read stored documents by itself, so it cannot be used with moves")
             return [stage]
-        field = _JOINING[name]
+        field = JOINING[name]
         stored = self.resolve(options[field]) if isinstance(options.get(field), str) else None
         if stored is None or not (stored.moves or any(map(self.resolve, joined_names(stored.view)))):
             nested = {"pipeline": self._nested(None, options["pipeline"])} if "pipeline" in options else {}
@@ -144,19 +145,6 @@ def uses_operator(filter: Mapping[str, Any], *operators: str) -> bool:
 
 def is_pipeline(value: object) -> bool:
     return isinstance(value, list) and all(isinstance(stage, Mapping) and len(stage) == 1 for stage in value)
-
-
-def joined_names(stages: object) -> Iterator[str]:
-    """The collections that the stages read, at any depth."""
-    for stage in stages if isinstance(stages, Sequence) else ():
-        for name, options in stage.items() if isinstance(stage, Mapping) else ():
-            if name == "$unionWith" and isinstance(options, str):
-                yield options
-            elif name in (*_JOINING, "$facet") and isinstance(options, Mapping):
-                if isinstance(source := options.get(_JOINING.get(name, "")), str):
-                    yield source
-                for nested in options.values() if name == "$facet" else [options.get("pipeline")]:
-                    yield from joined_names(nested)
 
 
 def leading_filter(stages: Sequence[Stage]) -> tuple[dict[str, Any], list[Stage]]:

@@ -12,18 +12,9 @@ from rewriting.filters.indexes import Index
 from rewriting.language.move_syntax import Path
 from rewriting.logic import value_tests
 from rewriting.moves.candidates import Candidates
-from rewriting.moves.conditions import (
-    NEVER,
-    Filter,
-    PathTest,
-    branches_of,
-    conjuncts,
-    every,
-    none,
-    operators_of,
-    some,
-)
+from rewriting.moves.conditions import Filter, PathTest, every, none, operators_of, some
 from rewriting.moves.move_set import MoveSet
+from rewriting.query.filters import NEVER, branches_of, conjuncts
 from rewriting.query.reach import read_by_filter
 
 _MAX_COMBINATIONS: Final = 16

@@ -11,7 +11,8 @@ import pytest
 
 from rewriting import RuleError, parse_rules
 from rewriting.moves.candidates import Candidates
-from rewriting.moves.conditions import NEVER, PathTest, operators_of
+from rewriting.moves.conditions import PathTest, operators_of
+from rewriting.query.filters import NEVER
 from tests.differential.answers import canonical
 from tests.differential.moves.current_form import Functions, Migration, text_of
 from tests.differential.moves.filters import LET, Vocabulary
