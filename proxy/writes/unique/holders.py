@@ -14,10 +14,10 @@ from proxy.writes.selection import chunks, note_making_current
 from proxy.writes.statements import WriteFailed, WriteStatement
 from proxy.writes.steps import WriteSteps
 from proxy.writes.unique.claims import Claim, merged
-from proxy.writes.unique.keys import UniqueKeys
+from proxy.writes.unique.keys import UniqueKey, UniqueKeys
 from rewriting.moves.conditions import every
 from rewriting.moves.move_set import Stage
-from rewriting.moves.reads.pushdown import push_down
+from rewriting.moves.reads.pushdown import Pushdown, push_down
 from rewriting.query.filters import NEVER
 
 _MOST_AT_ONCE: Final = 1000
@@ -50,8 +50,13 @@ class Holders:
 
     async def outdated(self, claim: Claim, limit: int = 0) -> list[Any]:
         """The `_id`s of the holders that may be outdated. A document in conflict counts among them."""
-        key, name = claim.key, self.statement.collection
-        pushed = push_down(claim.filter, key.moves)
+        found = await self._outdated(claim.key, push_down(claim.filter, claim.key.moves), limit)
+        if claim.key.has_stale_entries:  # MongoDB would take these for holders.
+            found += await self._outdated(claim.key, Pushdown(claim.filter, {}), limit)
+        return found
+
+    async def _outdated(self, key: UniqueKey, pushed: Pushdown, limit: int) -> list[Any]:
+        name = self.statement.collection
         if (filter := every([pushed.stored, key.may_be_outdated])) is NEVER:
             return []
         command: Command

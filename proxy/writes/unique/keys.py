@@ -14,7 +14,7 @@ from proxy.writes.guards import moves_of
 from rewriting import Rules
 from rewriting.base.caches import Cache
 from rewriting.filters.indexes import Index
-from rewriting.language.move_syntax import Path
+from rewriting.language.move_syntax import Path, overlap
 from rewriting.moves.candidates import Candidates
 from rewriting.moves.conditions import Filter, some
 from rewriting.moves.move_set import MoveSet
@@ -45,6 +45,16 @@ class UniqueKey:
         return [*self.paths.values(), *map(split, places.partial_paths(self.index)), *moved]
 
     @cached_property
+    def has_stale_entries(self) -> bool:
+        """Whether an outdated document may be in the index under a valid key that its current form no longer has."""
+        return any(
+            overlap(taken, path) and (move.when or move.retests or taken not in places.set_paths(move))
+            for move in self.moves.moves
+            for taken in places.taken_paths(move)
+            for path in (*self.paths.values(), *map(split, places.partial_paths(self.index)))
+        )
+
+    @cached_property
     def may_be_outdated(self) -> Filter:
         return some(Candidates().of_body(move, ()) for move in self.moves.moves)
 
@@ -68,10 +78,15 @@ class UniqueKeys:
         unique = [
             (index, {split(path)[0] for path in places.moved_paths(index, moves)})
             for index in (*stored_forms.of_the_twin(stored, moves), *carried)
-            if declarations.is_unique(index) and "_id" not in index["key"] and not stored_forms.old_keys(index, moves)
+            if declarations.is_unique(index) and "_id" not in index["key"] and not _is_left_behind(index, moves)
         ]
         keys = [UniqueKey(index, moves_of(*moves.groups_of(tops))) for index, tops in unique if tops]
         return cls(keys, moves_of(*moves.groups_of({top for _, tops in unique for top in tops})), moves)
+
+
+def _is_left_behind(index: Index, moves: MoveSet) -> bool:
+    """Whether it is on an old key at which no value arrives, so that MongoDB already sees all that it guards."""
+    return any(not places.old_places(path, moves) for path in stored_forms.old_keys(index, moves))
 
 
 class UniqueKeyCache:

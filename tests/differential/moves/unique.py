@@ -47,7 +47,13 @@ class UniquePair(Pair):
         self._judge.create_indexes(self._unique)
 
     def declare(self):
-        reply = self._ours.run({"createIndexes": "main", "indexes": [each.document for each in self._unique]})
+        command = {"createIndexes": "main", "indexes": [each.document for each in self._unique]}
+        reply = self._ours.run(command)
+        if not reply["ok"] and self._is_for_stored_values(reply):
+            documents = list(self.stored.values())
+            self.load([])
+            reply = self._ours.run(command)
+            self.load(documents)
         if not reply["ok"]:
             raise Difference("a unique index was not built", reply["errmsg"], "no duplicate")
         names = [each.document["name"] for each in self._unique]
@@ -66,14 +72,30 @@ class UniquePair(Pair):
         refused = self._refusals([*beside, *(self._form(each)[0] for each in documents)])
         return [each for at, each in enumerate(documents, len(beside)) if at not in refused]
 
+    def _is_for_stored_values(self, error):
+        """The manual says that values which a move will take from an indexed key count until it has."""
+        is_stored_twice = error["code"] == _DUPLICATE and any(each is not None for each in error["keyValue"].values())
+        is_mongodb_s = "Index build failed: Collection" not in error["errmsg"]
+        return error["code"] == _PARALLEL_ARRAYS or (is_stored_twice and is_mongodb_s)
+
+    def _store(self, documents):
+        """Those that MongoDB takes past the proxy."""
+        updates = [{"q": {"_id": each["_id"]}, "u": each, "upsert": True} for each in documents]
+        command = {"update": "main", "updates": updates, "ordered": False, "writeConcern": {"w": 1}}
+        errors = errors_in(self._stored.run(command)) if updates else []
+        assert all(map(self._is_for_stored_values, errors)), (errors, documents)
+        return [each for at, each in enumerate(documents) if at not in {error["index"] for error in errors}]
+
     def load(self, documents, name="main", migration=None):
-        super().load(self._admitted(documents) if name == "main" else documents, name, migration)
+        if name == "main":
+            super().load([])
+            documents = self._store(self._admitted(documents))
+        super().load(documents, name, migration)
 
     def write_behind(self, documents):
-        """Each replaces a document that keeps its keys until then."""
         for document in documents:
             others = [each for number, each in self.current.items() if number != document["_id"]]
-            if self._admitted([document], others):
+            if self._store(self._admitted([document], others)):
                 super().write_behind([document])
 
     def _send(self, write):
