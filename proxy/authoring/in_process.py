@@ -30,6 +30,7 @@ class _Upstream:
 
     app_name: str | None = None
     login_epoch = 0
+    is_open = True
 
     def __init__(self, session: AsyncClientSession, address: tuple[str, int | None]) -> None:
         self._session = session

@@ -55,6 +55,8 @@ class Settings:
     always: tuple[str, ...] = ()
     reason_writes: tuple[str, ...] = ()
     show_inferred: tuple[str, ...] = ()
+    as_version: int | None = None
+    """The setting `as`."""
     summary: SummaryKind = "prefix"
     partition: tuple[str, ...] = ()
     sole_writer: bool = False
@@ -100,6 +102,8 @@ def load_settings(config: Path | str | None = None, **flags: object) -> Settings
     for name, value in flags.items():
         if value not in (None, [], ()):
             values[name] = _read(name, value, "--" + name.replace("_", "-"))
+    if "as" in values:
+        values["as_version"] = values.pop("as")
     settings = Settings(**values)
     if settings.tls_cert is None and (settings.tls_key or settings.tls_ca):
         raise UserError("--tls-key and --tls-ca need --tls-cert")
@@ -287,6 +291,7 @@ _READERS: dict[str, _Reader] = {
     "always": _several(_text),
     "reason_writes": _several(_text),
     "show_inferred": _several(_text),
+    "as": _whole(1),
     "summary": _one_of(SummaryKind),
     "partition": _several(_text),
     "sole_writer": _switch,

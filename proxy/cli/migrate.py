@@ -42,6 +42,9 @@ def migrate(
         Winner | None,
         typer.Option(help="In a conflict, keep the old key's value or the new key's. The other is dropped."),
     ] = None,
+    to: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Take the form of version N, not of the newest.")
+    ] = None,
     batch_size: Annotated[
         int, typer.Option(min=1, max=10_000, metavar="N", help="Documents at a time.")
     ] = DEFAULT_BATCH,
@@ -67,11 +70,14 @@ def migrate(
         raise typer.BadParameter("give one of --apply, --undo, --check, --finish and --discard")
     if resolve and mode not in (Mode.APPLY, Mode.DRY_RUN):
         raise typer.BadParameter("--resolve goes with --apply, or with a dry run")
+    if to and (not mode.needs_moves or mode is Mode.FINISH):
+        raise typer.BadParameter("--to goes with --apply, --check or a dry run")
     settings = load_settings(config, rules=rules, partition=partition, upstream=upstream, state_dir=state_dir)
     in_force = read_rules(settings) if mode.needs_moves else None
     is_glob = "*" in namespace and not name_of(namespace, settings).is_virtual
     if in_force and not (is_glob or in_force.moves_for(namespace)):
         raise UserError(f"no move applies to {namespace}: give --rules, check its headings, and write => for a move")
+    in_force = in_force.at_version(to) if in_force and to else in_force
     reports = []
     with open_data(settings) as data:
         migrations = {

@@ -37,6 +37,9 @@ def serve(
         list[str] | None,
         option("--show-inferred", "NAMESPACE", "Return documents there with their inferred keys.", _REASONING),
     ] = None,
+    as_version: Annotated[
+        str | None, option("--as", "N", "The schema version that clients see.", _REASONING, "the newest")
+    ] = None,
     summary: Annotated[
         str | None, option("--summary", "KIND", "depth, label, path or prefix.", _REASONING, Settings.summary)
     ] = None,
@@ -142,7 +145,8 @@ def serve(
         if warning := scan_warning(rules):
             log.warning("some rules need a summary", extra={"advice": warning})
 
-    settings = load_settings(**context.params)
+    flags = {"as" if name == "as_version" else name: value for name, value in context.params.items()}
+    settings = load_settings(**flags)
     configure_logging(settings.log_level, settings.log_format)
     if settings.upstream is None and not settings.listen.is_loopback:
         log.warning("the embedded mongod asks for no login, and other machines can reach it through the proxy")

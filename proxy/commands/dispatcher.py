@@ -8,10 +8,11 @@ from proxy.base import tracing
 from proxy.base.errors import Code, CommandError, UpstreamLost, UserError, as_command_error
 from proxy.base.settings import Settings
 from proxy.commands import read_only, stored_forms
-from proxy.commands.flag import MARK, WORD
+from proxy.commands.flag import MARK
 from proxy.commands.relayed import RELAYED
 from proxy.commands.services import Services
 from proxy.commands.table import CURSOR_COMMANDS, REFUSED, TRANSLATED, VERB, Route, relay
+from proxy.commands.versions import asks_for_reasoning
 from proxy.commands.writing import warn_of_unreasoned_writes
 from proxy.cursors.registry import ID_MARK
 from proxy.engine.engine import STATEMENTS
@@ -44,7 +45,7 @@ class Dispatcher:
             raise UserError(str(error)) from error
         self.catalog = services.summaries
         self._settings = settings
-        self._is_implied = bool(settings.always or settings.show_inferred)
+        self._is_implied = bool(settings.always or settings.show_inferred or settings.as_version)
         self._has_own_names = bool(services.catalog.virtual or settings.ontology)
         self._always_wanted = {VERB, *filter(self.catalog.may_write, WRITE_COMMANDS)}
         self._always_wanted |= {*WRITES, "aggregate"} if settings.reason_writes else set()
@@ -80,11 +81,20 @@ class Dispatcher:
             return bool(self._services.cursors) and (ID_MARK in message or name.endswith("Sessions"))
         if name in DEFINING_COMMANDS:
             self._services.catalog.forget()
-        if name not in RELAYED and (self._is_implied or client.app_name == WORD):
-            keys, names = self._services.writer.unique_keys, self._services.implied.reasoning_names(client)
-            if name != "insert" or inserts.may_need_checking(keys, message, self.rules, names):
+        if name not in RELAYED and (self._is_implied or asks_for_reasoning(client)):
+            if name != VERB:
+                self._services.versions.note_use(client, self._services.rules.book)
+            if name != "insert" or self._wants_insert(client, message):
                 return True
         return name in self._always_wanted or MARK in message
+
+    def _wants_insert(self, client: Client, message: bytes) -> bool:
+        services = self._services
+        book, version = services.rules.book, services.versions.of(client)
+        if not book.serves(version):  # The handler says why.
+            return True
+        names = services.implied.reasoning_names(client)
+        return inserts.may_need_checking(services.writer.unique_keys, message, book.at(version), names)
 
     async def handle(self, client: Client, request: Request) -> Reply | None:
         command, name, services = _decoded(request), request.name, self._services

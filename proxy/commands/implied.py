@@ -4,7 +4,7 @@ import re
 from typing import Final
 
 from proxy.base.settings import Settings
-from proxy.commands.flag import WORD
+from proxy.commands.versions import asks_for_reasoning
 from proxy.server.exchange import Client
 from rewriting.base.globs import glob_pattern
 
@@ -17,13 +17,15 @@ def _names(*globs: str) -> re.Pattern[str]:
 
 class Implied:
     def __init__(self, settings: Settings) -> None:
-        self._always = _names(*settings.always, *settings.show_inferred)
+        # `--as` alone stands for an `appName` on every client.
+        always = settings.always or (("*",) if settings.as_version else ())
+        self._always = _names(*always, *settings.show_inferred)
         self._everywhere = _names("*")
         self._writes = _names(*settings.reason_writes)
         self._shown = _names(*settings.show_inferred)
 
     def reasoning_names(self, client: Client) -> re.Pattern[str]:
-        return self._everywhere if client.app_name == WORD else self._always
+        return self._everywhere if asks_for_reasoning(client) else self._always
 
     def reasons(self, client: Client, namespace: str) -> bool:
         return self.reasoning_names(client).match(namespace) is not None

@@ -5,12 +5,13 @@ from functools import partial
 from proxy.base.settings import Settings
 from proxy.commands.implied import Implied
 from proxy.commands.verbs.query import Queries
+from proxy.commands.versions import Versions
 from proxy.cursors.registry import Cursors
 from proxy.engine.engine import Engine
 from proxy.engine.relations import Relations
 from proxy.engine.threads import RewritingThreads
 from proxy.metadata.catalog import CollectionCatalog
-from proxy.metadata.rule_snapshot import RulesInForce
+from proxy.metadata.rule_snapshot import RulesInForce, RuleSnapshot
 from proxy.metadata.statistics import StatisticsProvider
 from proxy.mongo.operation import Operation
 from proxy.mongo.pool import Pool
@@ -25,7 +26,8 @@ class Services:
     def __init__(self, settings: Settings, upstream_uri: str) -> None:
         """Raises `OptionError`, `RuleError` or `UserError` for what the settings name."""
         partitions = parse_partitions(settings.partition)
-        self.rules = RulesInForce(settings, lambda rules: self.catalog.refuse_moved_shard_keys(rules))
+        self.rules = RulesInForce(settings, self._check_reloaded)
+        self.versions = Versions(settings)
         client_options = settings.client_options() | {"host": upstream_uri}
         self.pool = pool = Pool(client_options)
         options = SummaryOptions(settings.summary, partitions, settings.state_dir, settings.sole_writer)
@@ -42,5 +44,9 @@ class Services:
 
     def rules_for(self, operation: Operation, asked: bool | None) -> Rules:
         """The rules whose moves apply to a command. Without a flag, that is only in the collections that reason."""
-        book = self.rules.book
-        return book.rules if asked else book.moves_only(self.implied.reasoning_names(operation.client))
+        book, version = self.rules.book, self.versions.of(operation.client)
+        return book.at(version) if asked else book.moves_only(self.implied.reasoning_names(operation.client), version)
+
+    async def _check_reloaded(self, book: RuleSnapshot) -> None:
+        await self.catalog.refuse_moved_shard_keys(book.rules)
+        self.versions.require_those_in_use(book)

@@ -26,10 +26,12 @@ Route = Callable[[Services, Operation, Request], Awaitable[Reply | None]]
 
 VERB: Final = "mongoreason"
 _VERBS: Final[Mapping[str, Callable[[Services, Operation], Awaitable[Reply]]]] = {
-    "status": lambda its, operation: status(its.rules, its.summaries, its.catalog, its.cursors, operation),
+    "status": lambda its, operation: status(
+        its.rules, its.versions, its.summaries, its.catalog, its.cursors, operation
+    ),
     "reload": lambda its, operation: reload(its.rules, operation),
     "refresh": lambda its, operation: refresh(its.summaries, its.catalog, operation),
-    "why": lambda its, operation: why(its.rules, its.engine, its.threads, operation),
+    "why": lambda its, operation: why(its.rules_for(operation, True), its.engine, its.threads, operation),
     "query": lambda its, operation: query(its.queries, operation),
 }
 
@@ -59,7 +61,9 @@ async def _explain(services: Services, operation: Operation, request: Request) -
 
 
 async def _write(services: Services, operation: Operation, request: Request) -> Reply | None:
-    return await answer_write(services.writer, services.implied, operation, request, services.rules.book.rules)
+    return await answer_write(
+        services.writer, services.implied, operation, request, services.rules_for(operation, True)
+    )
 
 
 async def _insert(services: Services, operation: Operation, request: Request) -> Reply | None:

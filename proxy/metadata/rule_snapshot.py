@@ -6,10 +6,11 @@ from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
+from proxy.base.errors import UserError
 from proxy.base.settings import Settings
 from proxy.base.text_files import read_text
 from rewriting import Rules, parse_rules
-from rewriting.base.errors import Problem, RuleError
+from rewriting.base.errors import Problem, RewritingError, RuleError, Unsupported
 
 if TYPE_CHECKING:
     from proxy.joins.service import Joins
@@ -35,7 +36,13 @@ class RuleSnapshot:
         self.files = settings.rules
         self.rules = read_rules(settings)
         self.loaded = datetime.now(UTC)
-        self._narrowed: dict[re.Pattern[str], Rules] = {}
+        self._narrowed: dict[tuple[re.Pattern[str], int | None], Rules] = {}
+        self._versions: dict[int | None, Rules | RewritingError] = {None: self.rules, self.rules.version: self.rules}
+        for flag, version in (("--as", settings.as_version),):
+            try:
+                self.at(version)
+            except Unsupported as error:
+                raise UserError(f"{flag} {version}: {error}") from error
         self._joins = self._read_joins() if self.rules.mappings or settings.ontology else None
 
     @property
@@ -47,11 +54,29 @@ class RuleSnapshot:
     def has_ontologies(self) -> bool:
         return bool(self._settings.ontology)
 
-    def moves_only(self, names: re.Pattern[str]) -> Rules:
+    def at(self, version: int | None) -> Rules:
+        """Always the same object, since cached plans go by its identity. Raises as `Rules.at_version` does."""
+        if version is not None and version not in self._versions:
+            try:
+                self._versions[version] = self.rules.at_version(version)
+            except RuleError as error:
+                self._versions[version] = error
+        if isinstance(found := self._versions[version], RewritingError):
+            raise found.with_traceback(None)
+        return found
+
+    def serves(self, version: int | None) -> bool:
+        try:
+            self.at(version)
+        except RewritingError:
+            return False
+        return True
+
+    def moves_only(self, names: re.Pattern[str], version: int | None = None) -> Rules:
         """For a command that does not reason itself, but may reach the collections with these names, which do."""
-        if names not in self._narrowed:
-            self._narrowed[names] = self.rules.moving_only(names)
-        return self._narrowed[names]
+        if (names, version) not in self._narrowed:
+            self._narrowed[names, version] = self.at(version).moving_only(names)
+        return self._narrowed[names, version]
 
     def labelled(self, database: str, collection: str) -> str | None:
         """The text of the ontology's query that is also a collection of this name."""
@@ -67,8 +92,8 @@ class RuleSnapshot:
 class RulesInForce:
     """Holds the current rulebook. A command takes `book` once, so that a reload cannot change its rules halfway."""
 
-    def __init__(self, settings: Settings, check: Callable[[Rules], Awaitable[None]]) -> None:
-        """`check` raises for reloaded rules that the data forbids."""
+    def __init__(self, settings: Settings, check: Callable[[RuleSnapshot], Awaitable[None]]) -> None:
+        """`check` raises for reloaded rules that the data or the connected clients forbid."""
         self._settings = settings
         self._check = check
         self._reloading = asyncio.Lock()
@@ -77,6 +102,6 @@ class RulesInForce:
     async def reload(self) -> RuleSnapshot:
         async with self._reloading:
             book = await asyncio.to_thread(RuleSnapshot, self._settings)
-            await self._check(book.rules)
+            await self._check(book)
             self.book = book
             return self.book

@@ -64,6 +64,10 @@ class Connection(asyncio.Protocol):
 
     # What the handler may do.
 
+    @property
+    def is_open(self) -> bool:
+        return not (self._client_gone or self._ended)
+
     def run(
         self, command: Mapping[str, Any] | bytes, sequences: RawSequences | None = None
     ) -> Awaitable[RawBSONDocument]:

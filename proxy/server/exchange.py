@@ -28,6 +28,9 @@ class Client(Protocol):
     """Changes at every step of a login and at every logout."""
 
     @property
+    def is_open(self) -> bool: ...
+
+    @property
     def address(self) -> tuple[str, int | None]:
         """The upstream member that this client's commands go to. Its driver chose it, by the read preference."""
 

@@ -177,6 +177,7 @@ class _DistantClient:
 
     app_name: str | None = None
     login_epoch = 0
+    is_open = True
 
     def __init__(self, back: Callee, address: Host) -> None:
         self._back = back

@@ -34,6 +34,7 @@ def total_status(statuses: Mapping[int, Mapping[str, Any]]) -> dict[str, Any]:
     total["moves"] = [
         _total_move(each) for each in zip(*(status["moves"] for status in statuses.values()), strict=False)
     ]
+    total["versions"] = _total_versions([entry for status in statuses.values() for entry in status["versions"]])
     total["workers"] = [worker for _, status in sorted(statuses.items()) for worker in status["workers"]]
     return total
 
@@ -47,6 +48,14 @@ def _total_move(entries: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
         **counts,
         "lastOldForm": max(filter(None, (each["lastOldForm"] for each in entries)), default=None),
     }
+
+
+def _total_versions(entries: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    totals: dict[int, dict[str, Any]] = {}
+    for entry in sorted(entries, key=lambda entry: (entry["version"], entry["lastUsed"])):
+        others = totals.get(entry["version"], {"connections": 0})["connections"]
+        totals[entry["version"]] = {**entry, "connections": others + entry["connections"]}
+    return list(totals.values())
 
 
 def _total_summary(entries: Sequence[Mapping[str, Any]]) -> dict[str, Any]:

@@ -48,6 +48,8 @@ class OwnSession:
 class WriteSteps:
     """Implements `Client`, to add what only the first command of a transaction may carry."""
 
+    is_open = True
+
     def __init__(self, operation: Operation, command: WriteCommand, idle: list[OwnSession], *, sharded: bool) -> None:
         self.operation, self.command, self.sharded = operation, command, sharded
         self.app_name, self.login_epoch = operation.client.app_name, operation.client.login_epoch

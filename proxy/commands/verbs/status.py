@@ -10,6 +10,7 @@ from proxy.base.errors import CommandError
 from proxy.base.metrics import traffic
 from proxy.base.tracing import counters, plans
 from proxy.commands.verbs.arguments import accept_only
+from proxy.commands.versions import Versions
 from proxy.cursors.registry import Cursors
 from proxy.engine.explain import describe_rule
 from proxy.metadata.catalog import CollectionCatalog
@@ -20,7 +21,12 @@ from summaries.catalog import Catalog
 
 
 async def status(
-    in_force: RulesInForce, catalog: Catalog, names: CollectionCatalog, cursors: Cursors, operation: Operation
+    in_force: RulesInForce,
+    versions: Versions,
+    catalog: Catalog,
+    names: CollectionCatalog,
+    cursors: Cursors,
+    operation: Operation,
 ) -> dict[str, Any]:
     accept_only(operation)
     await access.require_server_status(operation)
@@ -32,6 +38,7 @@ async def status(
         "rulesLoaded": book.loaded,
         "rules": [describe_rule(rule) for rule in (*book.rules.rules, *book.rules.mappings)],
         "moves": await move_activity.status(),
+        "versions": versions.status(book),
         "summaries": [entry for entry in catalog.status() if anyone or await _may_see(names, operation, entry)],
         "cursors": {"open": len(cursors), "bufferedBytes": cursors.buffers.used},
         "counters": {_camel_case(name): value for name, value in (asdict(traffic) | counters).items()},

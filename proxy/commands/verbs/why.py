@@ -12,7 +12,6 @@ from proxy.commands.verbs.arguments import accept_only, argument
 from proxy.engine.engine import Engine
 from proxy.engine.explain import describe_rule
 from proxy.engine.threads import RewritingThreads
-from proxy.metadata.rule_snapshot import RulesInForce
 from proxy.mongo import access, raw
 from proxy.mongo.operation import Operation
 from proxy.mongo.replies import Page
@@ -26,10 +25,7 @@ from rewriting.moves.move_set import MoveSet
 from summaries.structures.builder import summarize
 
 
-async def why(
-    in_force: RulesInForce, engine: Engine, threads: RewritingThreads, operation: Operation
-) -> dict[str, Any]:
-    rules = in_force.book.rules
+async def why(rules: Rules, engine: Engine, threads: RewritingThreads, operation: Operation) -> dict[str, Any]:
     accept_only(operation, "collection", "filter", "id")
     take_flag(operation.command)
     collection, filter = argument(operation, "collection", str), argument(operation, "filter", dict)

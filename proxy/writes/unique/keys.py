@@ -94,11 +94,13 @@ class UniqueKeyCache:
 
     def __init__(self, catalog: CollectionCatalog) -> None:
         self._catalog = catalog
-        self._entries: Cache[str, tuple[float, Sequence[Index], UniqueKeys]] = Cache(_CACHED_COLLECTIONS)
+        self._entries: Cache[tuple[str, MoveSet], tuple[float, Sequence[Index], UniqueKeys]] = Cache(
+            _CACHED_COLLECTIONS
+        )
 
     def known(self, namespace: str, moves: MoveSet) -> UniqueKeys | None:
-        entry = self._entries.get(namespace)
-        return entry[2] if entry and entry[2].all_moves is moves and time.monotonic() < entry[0] else None
+        entry = self._entries.get((namespace, moves))
+        return entry[2] if entry and time.monotonic() < entry[0] else None
 
     async def get(self, operation: Operation, rules: Rules, collection: str) -> UniqueKeys:
         namespace = f"{operation.database}.{collection}"
@@ -110,9 +112,9 @@ class UniqueKeyCache:
         expires = time.monotonic() + LEASE_SECONDS
         stored = await self._catalog.stored(operation, rules, collection, fresh=True)
         indexes = stored.indexes if stored and not stored.view else ()
-        _, before, keys = self._entries.get(namespace) or (0, (), None)
-        if keys is None or keys.all_moves is not moves or before != indexes:
+        _, before, keys = self._entries.get((namespace, moves)) or (0, (), None)
+        if keys is None or before != indexes:
             keys = UniqueKeys.of(indexes, moves)
         if indexes:  # A client that may not know of the collection sees none, which must not count for the others.
-            self._entries.put(namespace, (expires, indexes, keys))
+            self._entries.put((namespace, moves), (expires, indexes, keys))
         return keys

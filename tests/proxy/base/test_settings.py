@@ -84,6 +84,7 @@ def test_every_setting_has_a_flag_and_a_row_in_the_manual():
     names = {field.name for field in fields(Settings)}
     of_query = {"engine", "flink", "flink_slots", "flink_staging"}
     assert set(inspect.signature(serve).parameters) - {"context", "config"} == names - of_query
+    names = names - {"as_version"} | {"as"}  # Python keeps that word for itself.
     assert set(re.findall(r"^\| `(\w+)` \|", (ROOT / "docs" / "configuration.md").read_text(), re.MULTILINE)) == names
     shown = run_cli("serve", "--help").stdout + run_cli("query", "--help").stdout
     assert [name for name in names if f"--{name.replace('_', '-')} " not in shown] == []
