@@ -45,7 +45,7 @@ def _run_into(proxy: BlockingProxy, request: FindRequest, target: Collection[Any
         proxy.command(request.aggregation({"$out": target.name}))
     except CommandError as error:
         if error.code == Code.DuplicateKey and "_id_" in error.message:
-            raise UserError("two answers have the same _id: leave it out with --projection '{_id: 0}'") from None
+            raise UserError("two answers have the same _id: leave that key out, as in --projection name,-_id") from None
         raise
 
 
