@@ -31,7 +31,7 @@ def test_no_mongod_is_installed(offline):
     hidden = "import sys, proxy.embedded\nproxy.embedded._WHEEL = 'not-installed'\nsys.executable = 'nowhere/python'\n"
     offline.write("sitecustomize.py", hidden)
     result = offline("demo", "--exit", code=1, PATH="", PYTHONPATH=str(offline.folder))
-    ways = "give --upstream URI, put mongod on PATH (conda-forge's `mongodb` package has one), or install"
+    ways = "give --upstream URI, put mongod on PATH (with the `fetch` extra, "
     assert f"no mongod was found: {ways}" in result.stderr
 
 
