@@ -22,10 +22,20 @@ from rewriting.language.syntax import Call, Variable
 from rewriting.logic import kinds, value_tests
 from rewriting.logic.goals import Literal
 from rewriting.logic.order import NAN_KEY, order_key
-from rewriting.moves.conditions import ALWAYS, Filter, PathTest, every, is_scalar, operators_of, some, type_test
+from rewriting.moves.conditions import (
+    ALWAYS,
+    IS_COLLATED,
+    Filter,
+    PathTest,
+    every,
+    is_scalar,
+    operators_of,
+    some,
+    type_test,
+)
 from rewriting.moves.effects import changed_kinds, written
 from rewriting.moves.expressions import STORED
-from rewriting.moves.forms import arrays, each, printing, when, wildcards, within
+from rewriting.moves.forms import affixes, arrays, each, printing, when, wildcards, within
 from rewriting.query.filters import NEVER, branches_of, conjuncts
 
 _MAX_STEPS: Final = 500
@@ -184,7 +194,7 @@ class Candidates:
         return self.of_body(move, earlier)
 
     def _from_call(self, test: PathTest, call: Call, move: Move, earlier: Sequence[Move]) -> Filter:
-        argument = call.arguments[0]
+        argument = affixes.variable_of(call) or call.arguments[0]
         if not isinstance(argument, Variable) or not (source := _source(test, (), argument, move)):
             return self.of_body(move, earlier)
         keeps, taken = functions.FUNCTIONS[call.function].keeps, move.source_of(argument)
@@ -192,8 +202,11 @@ class Candidates:
         if call.function == "toDate" and source == ("_id",) and (ranges := when.ids_made_at(test)):
             others = self.of_body(move, earlier, keeps | kinds.OBJECT_ID, taken)
             converted = some([*(one.filter for one in ranges), others])
-        if (tests := printing.stored_tests(test, call, move, taken)) is not None:
-            collated = every([self.of_body(move, earlier, keeps, taken), printing.IS_COLLATED])
+        tests = printing.stored_tests(test, call, move, taken)
+        if affixes.variable_of(call) and (values := _equal_to(test)) is not None:
+            tests = [{"$in": affixes.stripped(call, values)}]
+        if tests is not None:
+            collated = every([self.of_body(move, earlier, keeps, taken), IS_COLLATED])
             converted = some([*(self.of_test(PathTest(source, one), earlier) for one in tests), collated])
         converted = converted or self.of_body(move, earlier, keeps, taken)
         return some([converted, self.of_test(test.at(source), earlier)] if keeps else [converted])

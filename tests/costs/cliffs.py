@@ -69,11 +69,16 @@ MAY_SCAN = (
         uses=_ORDERED,
         forms=_NUMBER_AS_TEXT,
     ),
-    Kind("a range or sort of a key that is joined from two", uses=_ORDERED, forms=("join",)),
+    Kind("a range or sort of a key that is joined from two", uses=_ORDERED, forms=("join", "tested in place")),
+    Kind("an element that is stored in any case, or inside an inner array", forms=("each converts", "each tuple")),
 )
 """No index of the old places is in the order of these."""
 
-OPEN = ()
+OPEN = (
+    Kind("a $lookup on an array that `each` changes", verbs=("$lookup",), forms=("each", "each removes")),
+    Kind("a $lookup on a key that gets constant text", verbs=("$lookup",), forms=("tested in place",)),
+    Kind("a sort, or two keys of one index, on a key that passes through `within`", forms=("wildcard",)),
+)
 """Cliffs that an index could avoid, and the planner does not yet. Delete a kind when it is closed."""
 
 

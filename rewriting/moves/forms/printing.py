@@ -9,19 +9,14 @@ import re
 from collections.abc import Mapping
 from typing import Any, Final
 
-from bson import MaxKey, MinKey, ObjectId
+from bson import ObjectId
 
 from rewriting.language import functions
 from rewriting.language.move_syntax import Move, Taken
 from rewriting.language.syntax import Call
 from rewriting.logic import kinds
-from rewriting.moves.conditions import Filter, PathTest
+from rewriting.moves.conditions import PathTest
 from rewriting.moves.effects import kinds_set
-
-_SPELLINGS: Final = ["\u00e9", "e\u0301"]
-"""Of one letter. They are equal under every collation but the simple one."""
-IS_COLLATED: Final[Filter] = {"$expr": {"$gte": ["$_id", {"$cond": [{"$eq": _SPELLINGS}, MinKey(), MaxKey()]}]}}
-"""In an `$or`, MongoDB would test a constant false on each document. An empty range of `_id` costs nothing."""
 
 Operators = dict[str, Any]
 

@@ -15,8 +15,10 @@ each crew: $u => toObjectId($u)
 each refs: $r => {to: $r}
 each columns: {name: "old"} => []
 {t: $t, t: {$lt: 5}} => {t: multiply($t, 1000)}
+{path: $p, path: /^[^\\/]/} => {path: concat("/", $p)}
 """
 INDEXED = ["title", "createdAt", "lastBy", "runs.linux.key", "runs.2024.key", "crew", "refs.to", "columns.name", "t"]
+INDEXED += ["path"]
 
 
 def moment(number):
@@ -36,6 +38,7 @@ def current(number):
         "refs": [{"to": number}],
         "columns": [{"name": number}],
         "t": 1000 * (number + 1),
+        "path": f"/p{number}",
     }
 
 
@@ -44,6 +47,7 @@ def old(number):
     return {"_id": identity(number), "kind": "mail", "subject": number, "by": number, "runs": runs} | {
         "crew": [str(identity(number))],
         "refs": [number],
+        "path": f"p{number}",
         "columns": [{"name": "old"}, {"name": number}],
         "t": (number + 1) * (1 if number < 4 else 1000),
     }
@@ -63,7 +67,7 @@ def test_every_form_from_indexes_to_the_migration(mongod, database_name, start_p
 
     cli("index", namespace, "--apply")
     items = start_proxy(mongod, MOVES, "--always", namespace).connect()[database_name].items
-    wanted = {"createdAt": {"$gte": moment(3), "$lt": moment(4)}, "crew": identity(3), "t": 4000}
+    wanted = {"createdAt": {"$gte": moment(3), "$lt": moment(4)}, "crew": identity(3), "t": 4000, "path": "/p3"}
     stored.database.command("profile", 2)
     for key in INDEXED:
         assert items.find({key: wanted.get(key, 3)}, comment=key).to_list() == [current(3)]
