@@ -42,7 +42,7 @@ class Taken:
 
 
 @dataclass(frozen=True, eq=False, slots=True)
-class Condition:
+class Requirement:
     """What must be at one path for a move to fire."""
 
     depth: int
@@ -51,10 +51,10 @@ class Condition:
     negated: bool = False
 
 
-class Binding(NamedTuple):
+class VariableSource(NamedTuple):
     """Where a variable gets its value."""
 
-    condition: Condition
+    condition: Requirement
     positions: tuple[int, ...]
     """From the array at the condition's path to the variable's item, if it is one."""
     taken: Taken
@@ -90,7 +90,7 @@ class Move:
     scope: str
     position: Position
     text: str
-    when: tuple[Condition, ...] = ()
+    when: tuple[Requirement, ...] = ()
     each: bool = False
     """Whether it applies to the elements of the array at `within`. The empty path is then the element itself."""
     removes: bool = False
@@ -116,21 +116,21 @@ class Move:
         return in_scope(namespace, self.scope)
 
     @cached_property
-    def conditions(self) -> tuple[Condition, ...]:
+    def conditions(self) -> tuple[Requirement, ...]:
         """Those of `when`, and then one for each path of the body."""
-        return (*self.when, *(Condition(len(self.within), taken) for taken in self.body))
+        return (*self.when, *(Requirement(len(self.within), taken) for taken in self.body))
 
-    def path_of(self, condition: Condition) -> Path:
+    def path_of(self, condition: Requirement) -> Path:
         """From the top of the document."""
         return self.within[: condition.depth] + condition.taken.path
 
-    def is_on_element(self, condition: Condition) -> bool:
+    def is_on_element(self, condition: Requirement) -> bool:
         return self.each and not condition.taken.path
 
     @cached_property
-    def bindings(self) -> dict[Variable, Binding]:
+    def bindings(self) -> dict[Variable, VariableSource]:
         return {
-            variable: Binding(condition, positions, taken)
+            variable: VariableSource(condition, positions, taken)
             for condition in self.conditions
             for positions, taken in with_items(condition.taken)
             for variable in taken.variables

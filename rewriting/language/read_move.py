@@ -11,11 +11,11 @@ from rewriting.language.functions import SCALAR
 from rewriting.language.move_syntax import (
     WILD,
     ArrayTerm,
-    Condition,
     DocumentTerm,
     HeadTerm,
     Move,
     Path,
+    Requirement,
     Taken,
     is_wildcard,
     overlap,
@@ -82,29 +82,29 @@ class MoveReader(PartReader):
             raise self._bad(token, "a move cannot bind a key", "write * alone")
         return WILD + token
 
-    def _when(self, clause: Syntax, within: Path) -> Iterator[Condition]:
+    def _when(self, clause: Syntax, within: Path) -> Iterator[Requirement]:
         if not (tree := clause.children[1]).children:
             raise self._bad(tree, "this `when` tests nothing", "leave it out")
         for path, node in self._leaves(tree, _depth(within), in_head=False):
             if not (self._is_tree(node) and node.children):
-                yield Condition(len(within), self._taken(path, node, _depth(within)))
+                yield Requirement(len(within), self._taken(path, node, _depth(within)))
                 continue
             tests = []
             for pair in node.children:
                 name, argument = pair.children
                 if name == "$exists" and not self._constant(argument):
-                    yield Condition(len(within), Taken(path, kinds.ANY), negated=True)
+                    yield Requirement(len(within), Taken(path, kinds.ANY), negated=True)
                 elif isinstance(name, lark.Token) and name in _NEGATED:
                     unwanted = self._tested(path, [(name, _NEGATED[name], self._constant(argument))])
-                    yield Condition(len(within), unwanted, negated=True)
+                    yield Requirement(len(within), unwanted, negated=True)
                     if unwanted.kinds & kinds.NULL:  # As in MongoDB, a missing key does not pass `$ne: null`.
-                        yield Condition(len(within), Taken(path, kinds.ANY))
+                        yield Requirement(len(within), Taken(path, kinds.ANY))
                 elif name in ("$not", "$nor"):
                     raise self._bad(name, f"`when` cannot use {name}", "use $ne, $nin or $exists: false")
                 else:
                     tests.append(pair)
             if tests:
-                yield Condition(len(within), self._taken(path, lark.Tree("tree", tests, node.meta), _depth(within)))
+                yield Requirement(len(within), self._taken(path, lark.Tree("tree", tests, node.meta), _depth(within)))
 
     def _with_sides(self, move: Move, tree: Syntax) -> Move:
         left, _, right = tree.children[-3:]
@@ -231,7 +231,7 @@ class MoveReader(PartReader):
         return Literal.of(self._constant(node))
 
 
-def untouched_conditions(move: Move) -> tuple[Condition, ...]:
+def untouched_conditions(move: Move) -> tuple[Requirement, ...]:
     """Those of `when` that still hold after the move."""
     return tuple(each for each in move.when if not any(overlap(move.path_of(each), path) for path in move.patterns))
 

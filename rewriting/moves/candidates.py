@@ -8,10 +8,10 @@ from bson import MinKey, ObjectId, Regex
 from rewriting.language import functions
 from rewriting.language.move_syntax import (
     ArrayTerm,
-    Condition,
     HeadTerm,
     Move,
     Path,
+    Requirement,
     Taken,
     is_wildcard,
     named_part,
@@ -120,7 +120,7 @@ class Candidates:
         path = named_part(pattern)
         return self.of_test(type_test(path, kinds.OBJECT), earlier) if path else ALWAYS
 
-    def _of_taken(self, move: Move, condition: Condition, earlier: Sequence[Move], unlike: int) -> Filter:
+    def _of_taken(self, move: Move, condition: Requirement, earlier: Sequence[Move], unlike: int) -> Filter:
         if condition.negated:
             absent = when.absence_test(condition)
             return self.of_test(absent, earlier) if absent else ALWAYS

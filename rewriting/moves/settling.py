@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from rewriting.base.errors import Problem
 from rewriting.language import functions
-from rewriting.language.move_syntax import Condition, DocumentTerm, HeadTerm, Move, Path, Taken, overlap, starts_with
+from rewriting.language.move_syntax import DocumentTerm, HeadTerm, Move, Path, Requirement, Taken, overlap, starts_with
 from rewriting.language.read_move import untouched_conditions
 from rewriting.language.syntax import Call
 from rewriting.logic import kinds
@@ -101,7 +101,7 @@ def ends_conflict(later: Move, earlier: Move) -> bool:
     return is_freed and not _excludes(later, earlier)
 
 
-def _could_meet(later: Move, earlier: Move, condition: Condition) -> bool:
+def _could_meet(later: Move, earlier: Move, condition: Requirement) -> bool:
     if condition.negated:
         return when.could_lift(later, earlier, condition)
     if later.removes and condition.taken.items is not None and not earlier.is_on_element(condition):
@@ -137,7 +137,7 @@ def _is_one_path(first: Path, second: Path) -> bool:
     return len(first) == len(second) and overlap(first, second)
 
 
-def _could_match(writer: Move, reader: Move, condition: Condition, head: Sequence[tuple[Path, HeadTerm]]) -> bool:
+def _could_match(writer: Move, reader: Move, condition: Requirement, head: Sequence[tuple[Path, HeadTerm]]) -> bool:
     read, taken, reads_element = reader.path_of(condition), condition.taken, reader.is_on_element(condition)
     above = len(writer.within) - (reads_element and each.replaces_elements(writer))
     for own, term in head:
@@ -174,7 +174,7 @@ def _excludes(fired: Move, other: Move) -> bool:
     return False
 
 
-def _spoils(fired: Move, other: Move, wanted: Condition) -> bool:
+def _spoils(fired: Move, other: Move, wanted: Requirement) -> bool:
     """Whether the condition fails on what the move leaves at its path."""
     path, head = wanted.taken.path, dict(fired.head)
     if wanted.negated:
@@ -198,7 +198,7 @@ def _is_closed(move: Move, following: Sequence[Move]) -> bool:
     )
 
 
-def _always_ends(closer: Move, move: Move, condition: Condition) -> bool:
+def _always_ends(closer: Move, move: Move, condition: Requirement) -> bool:
     path = condition.taken.path
     if not closer.is_basic or closer.calls or closer.within != move.within[: condition.depth]:
         return False

@@ -6,7 +6,7 @@ from typing import Any, Final
 
 from bson import DatetimeMS, ObjectId
 
-from rewriting.language.move_syntax import Condition, Move, overlap
+from rewriting.language.move_syntax import Move, Requirement, overlap
 from rewriting.logic import kinds, value_tests
 from rewriting.moves.conditions import Filter, PathTest, every, none, type_test
 from rewriting.moves.effects import could_pass, is_kept, written
@@ -17,25 +17,25 @@ _SIGNED_SECONDS: Final = 2**31
 """MongoDB may read the time in an id from here on as one before 1970."""
 
 
-def holds(condition: Condition, nodes: Sequence[str]) -> Iterator[Expression]:
+def holds(condition: Requirement, nodes: Sequence[str]) -> Iterator[Expression]:
     node, path = nodes[condition.depth], condition.taken.path
     tests = [of_kind(at(node, parent), kinds.OBJECT) for parent in parents_of([path])]
     tests += arrays.matches(at(node, path), condition.taken)
     yield from [{"$not": [all_hold(tests)]}] if condition.negated else tests
 
 
-def is_absence(condition: Condition) -> bool:
+def is_absence(condition: Requirement) -> bool:
     """Whether it is `$exists: false`."""
     return condition.negated and condition.taken.kinds == kinds.ANY and not condition.taken.tests
 
 
-def absence_test(condition: Condition) -> PathTest | None:
+def absence_test(condition: Requirement) -> PathTest | None:
     """Only for a top-level key. Below an array, a filter finds a key that a move does not."""
     is_at_top = is_absence(condition) and not condition.depth and len(condition.taken.path) == 1
     return PathTest(condition.taken.path, {"$exists": False}) if is_at_top else None
 
 
-def exact_filter(condition: Condition) -> Filter | None:
+def exact_filter(condition: Requirement) -> Filter | None:
     """A filter that says just what a condition on the top of the document says, under any collation, if there is one.
 
     `{kind: "mail"}` gives `{kind: {$in: [/\\Amail\\z/]}, $nor: [{kind: {$type: "array"}}], ...}`.
@@ -58,7 +58,7 @@ def exact_filter(condition: Condition) -> Filter | None:
     return none([found]) if condition.negated else found
 
 
-def is_in_filter(condition: Condition) -> bool:
+def is_in_filter(condition: Requirement) -> bool:
     """Whether the candidates of a move say all of the condition, as long as the document has no array there."""
     if condition.negated:
         return absence_test(condition) is not None
@@ -85,7 +85,7 @@ def _id_at(second: int) -> ObjectId:
     return ObjectId(f"{min(max(second, 0), _SIGNED_SECONDS):08x}".ljust(24, "0"))
 
 
-def could_lift(later: Move, earlier: Move, negated: Condition) -> bool:
+def could_lift(later: Move, earlier: Move, negated: Requirement) -> bool:
     """Whether one move may take away the key or the value that kept another from firing."""
     read, head = earlier.path_of(negated), dict(later.head)
     if len(read) <= len(later.within):
@@ -101,7 +101,7 @@ def could_lift(later: Move, earlier: Move, negated: Condition) -> bool:
     return bool(fills_null) and any(overlap(later.within + path, read) for path, _ in written(later))
 
 
-def has_copied(later: Move, earlier: Move, condition: Condition) -> bool:
+def has_copied(later: Move, earlier: Move, condition: Requirement) -> bool:
     """Whether `earlier` is a plain copy that has filled its key before `later` converts the source in place."""
     wanted = condition.taken
     if earlier.body or earlier.calls or wanted.tests or wanted.items is not None or later.each:
@@ -110,7 +110,7 @@ def has_copied(later: Move, earlier: Move, condition: Condition) -> bool:
     return any(later.within + taken.path == path and not taken.kinds & ~wanted.kinds for taken in later.body)
 
 
-def contradict(known: Condition, wanted: Condition) -> bool:
+def contradict(known: Requirement, wanted: Requirement) -> bool:
     """Whether no value meets both, if they are on one path."""
     if known.negated or wanted.negated:
         negated, other = (known, wanted) if known.negated else (wanted, known)
