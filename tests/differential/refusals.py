@@ -29,7 +29,6 @@ DOCUMENTED = [
     Documented(rf"an \$elemMatch projection {_ON_KEY}", "queries.md", "`$elemMatch` projection"),
     Documented(r"the stage \$redact cannot see or pass on inferred keys", "queries.md", "`$redact`"),
     Documented(rf"the stage \$graphLookup cannot reason about {_KEY} in \S+", "queries.md", "`$graphLookup`"),
-    Documented(r"reasoning cannot be applied to a pipeline with \$out: .*", "limits.md", "`$out`, `$merge`"),
     Documented(r"the rewriting passes the limit on (states|filter bytes|nesting|work) .*", "queries.md", "| work |"),
     Documented(r"\$\w+ on a key that moves affect needs a path without positions .*", "moves.md", "array positions"),
     Documented(r"this update may leave a key of a unique index of .*", "indexes.md", "cannot be told beforehand"),

@@ -98,10 +98,16 @@ def as_stored(value):
     return kept | {key: found[0] for key, found in stored.items() if found}
 
 
-def for_the_copy(command):
+def for_the_copy(command, *, repeats=False):
     """A key that a command removes or changes is not put back as stored, and `$unwind` and totals see repeats."""
     if "pipeline" in command:
-        return command | {"pipeline": [each for stage in command["pipeline"] for each in _stages(stage)]}
+        stages = [each for stage in command["pipeline"] for each in _stages(stage)]
+        if repeats:
+            # A search has to stay the first stage.
+            first = int(bool(stages) and next(iter(stages[0])) in ("$match", "$geoNear"))
+            every = {f"{REPEATED}.{key}.own": f"${REPEATED}.{key}.all" for key in INFERABLE}
+            stages[first:first] = [*(_repeating(key, "all") for key in INFERABLE), {"$set": every}]
+        return command | {"pipeline": stages}
     projection = command.get("projection", {})
     dropped = {f"{STORED}.{key}": 0 for key in INFERABLE if projection.get(key) == 0}
     return command | {"projection": projection | dropped} if dropped else command

@@ -173,6 +173,8 @@ class World:
         read = self._commands.any(in_transaction=not counts)
         read.command |= options or {}
         flag = self._random.choice(["comment", "comment", "comment", "$comment", "$reasoning"])
+        if read.name == "aggregate" and self._random.random() < 0.2:
+            flag = "repeats"
         try:
             outcome, reply = self._check(read, flag)
         except Refusal as refusal:
@@ -186,14 +188,16 @@ class World:
 
     def _check(self, read, flag):
         command, holder = read.command, "filter" if read.name == "find" else "query"
-        if flag == "comment" or holder not in command:
+        if flag == "repeats":
+            flagged = command | {"comment": {"reasoning": True, "repeats": True}}
+        elif flag == "comment" or holder not in command:
             flagged = command | {"comment": "reasoning"}
         else:
             flagged = command | {holder: command[holder] | {flag: "reasoning" if flag == "$comment" else True}}
         ours, replies = self._ours.run(flagged), []
 
         def reference(asked):
-            replies.append(reply := self._copy.run(for_the_copy(asked)))
+            replies.append(reply := self._copy.run(for_the_copy(asked, repeats=flag == "repeats")))
             if "values" in reply and asked["key"].partition(".")[0] in INFERABLE:
                 return reply | {"values": [value for value in reply["values"] if value is not None]}
             return reply | {"documents": as_stored(reply["documents"])} if "documents" in reply else reply
