@@ -47,6 +47,9 @@ class Prediction:
             return self._in_array(node, key, rest, new) if is_position(key) else node
         if node is Marker.UNKNOWN:
             return node if is_position(key) else PartlyKnown({key: self._changed(node, rest, new)})
+        if key.startswith("$"):
+            self.is_exact = False  # MongoDB refuses a position in what is no array.
+            return node
         if node is Marker.MISSING:
             value = self._changed(node, rest, new)
             return value if value is Marker.MISSING else {key: value}
@@ -143,7 +146,7 @@ def index_keys(node: Any, path: Path) -> Iterator[Any]:
     """What an index on the path holds for the document: `1` and `2` for `a.b` in `{a: [{b: 1}, {b: [2]}]}`."""
     if not path:
         values = node if isinstance(node, list) and node else [node]
-        yield from (Marker.UNKNOWN if _has_unknown_part(value) else value for value in values)
+        yield from (Marker.UNKNOWN if has_unknown_part(value) else value for value in values)
     elif isinstance(node, list):
         if path[0].isdecimal() and int(path[0]) < len(node):
             yield from index_keys(node[int(path[0])], path[1:])
@@ -153,6 +156,6 @@ def index_keys(node: Any, path: Path) -> Iterator[Any]:
         yield from index_keys(value_at(node, path[:1]), path[1:])
 
 
-def _has_unknown_part(value: Any) -> bool:
+def has_unknown_part(value: Any) -> bool:
     parts = value.values() if isinstance(value, Mapping) else value if isinstance(value, list) else ()
-    return isinstance(value, PartlyKnown) or any(isinstance(part, Marker) or _has_unknown_part(part) for part in parts)
+    return isinstance(value, PartlyKnown) or any(isinstance(part, Marker) or has_unknown_part(part) for part in parts)

@@ -22,7 +22,7 @@ from proxy.writes.unique.statements import claims_of, touches_any
 from rewriting.base.errors import InvalidQuery
 from rewriting.language.move_syntax import is_wildcard
 from rewriting.moves.conditions import NO_DOCUMENT, every
-from rewriting.query.prediction import Prediction
+from rewriting.query.prediction import Prediction, has_unknown_part
 from rewriting.query.reach import EVERY_KEY, read_by_expression
 from rewriting.query.update import Change, Effect, parse_update, upsert_seed
 
@@ -110,7 +110,7 @@ async def _operators(
             if (current := (await holders.with_current_keys([encoded]))[0]) != encoded:
                 tops = {*(change.path[0] for change in changes), *document, *(document := raw.decode(current))}
                 statement = _setting(statement, tops - {"_id"}, document)
-        elif any(_may_leave_old(change, holders) for change in changes):
+        elif await _may_be_left_old(holders, changes, document):
             raise Code.CommandNotSupported.error(
                 f"this update may leave a key of a unique index of {statement.namespace} in an old form, and its "
                 "result cannot be told beforehand: set the whole value instead, or use a pipeline"
@@ -119,10 +119,17 @@ async def _operators(
     return statement
 
 
-def _may_leave_old(change: Change, holders: Holders) -> bool:
+async def _may_be_left_old(holders: Holders, changes: Sequence[Change], predicted: Mapping[str, Any]) -> bool:
+    """For a prediction that is not exact. If its arrays merely have too many elements, MongoDB can judge it."""
     moves = holders.keys.moves
-    empties = change.effect in (Effect.SETS, Effect.REMOVES) and outdated.may_lift_a_conflict(change, moves)
-    return empties or outdated.may_give_work(change, moves)
+    emptying = (change for change in changes if change.effect in (Effect.SETS, Effect.REMOVES))
+    doubtful = [change for change in emptying if outdated.may_lift_a_conflict(change, moves)]
+    if not (doubtful := doubtful + [change for change in changes if outdated.may_give_work(change, moves)]):
+        return False
+    if has_unknown_part(predicted) or any(each.effect in (Effect.BOUNDS, Effect.REMOVES_ELEMENTS) for each in doubtful):
+        return True
+    encoded = raw.enclose(raw.encoded_fields(predicted))
+    return await holders.with_current_keys([encoded]) != [encoded]
 
 
 def _setting(statement: WriteStatement, tops: set[str], document: Mapping[str, Any]) -> WriteStatement:

@@ -30,11 +30,11 @@ def near_places(stored: StoredCollection, key: str) -> dict[str, Filter] | None:
     own = [index for index in stored.declared if index["key"].get(key) in ("2d", "2dsphere")]
     if any(is_affected(index.get("partialFilterExpression", {}), stored.moves) for index in own):
         return None
-    if not own or not stored.moves.affect(key):
+    if not stored.moves.affect(key):
         return {key: {}}
     sources = stored.moves.sources(split(key))
     places = [".".join(place) for place in sources.places]
-    indexed = _keys_of(stored.indexes, own[0]["key"][key])
+    indexed = _keys_of(stored.indexes, own[0]["key"][key]) if own else []
     if sources.doubts or not all(place in indexed for place in places):
         return None
     return dict(zip(places, sources.owners_given_a_value, strict=True))

@@ -1,10 +1,10 @@
 """Every step runs under the client's own login."""
 
 import pytest
-from pymongo.errors import OperationFailure
+from pymongo.errors import DuplicateKeyError, OperationFailure
 
 from tests.support.cli import Proxy
-from tests.support.mongod import Mongod
+from tests.support.mongod import ROOT_PASSWORD, Mongod
 from tests.support.orders import MOVES, by_id, order, stored
 
 PASSWORD = "secret"
@@ -39,4 +39,10 @@ def test_a_client_may_do_what_its_role_allows_and_no_more(tmp_path):
             assert failure.value.code == 13 and "customer" not in str(failure.value)
         assert by_id(shop.orders.find()) == list(map(stored, range(6)))
         assert reader.find_one({"total": 1}) == order(1)
+        # The roles have no `listIndexes`, so the proxy's own account tells it of the unique index.
+        proxy.connect(username="root", password=ROOT_PASSWORD).shop.orders.create_index("total", unique=True)
+        with pytest.raises(OperationFailure, match="a write needs `find` and `update`"):
+            stranger.insert_one({"total": 1})
+        with pytest.raises(DuplicateKeyError):
+            writer.update_one({"_id": 0}, {"$set": {"total": 4}})
         assert writer.update_many({"email": "user0"}, {"$set": {"x": 1}}).modified_count == 3
