@@ -11,7 +11,9 @@ from pymongo.asynchronous.collection import AsyncCollection
 from proxy.activity.counts import MoveCounts, Outcomes
 from proxy.wire.request import RAW
 from rewriting.base.globs import glob_pattern
+from rewriting.language.move_syntax import Move, is_wildcard
 from rewriting.moves.conditions import every, none
+from rewriting.moves.expressions import is_plain
 from rewriting.moves.move_set import MoveSet, Stage
 
 Event = Mapping[str, Any]
@@ -19,13 +21,18 @@ Event = Mapping[str, Any]
 _MOST_READS: Final = 16
 
 
-def stream_stages(headings: Sequence[str]) -> list[Stage]:
-    parts = (heading.partition(".") for heading in headings)
+def stream_stages(moves: Sequence[Move]) -> list[Stage]:
+    parts = (heading.partition(".") for heading in sorted({move.scope for move in moves}))
     names = [
         {"ns.db": {"$regex": f"^{glob_pattern(database)}"}, "ns.coll": {"$regex": f"^{glob_pattern(name or '*')}"}}
         for database, _, name in parts
     ]
-    writes = {"operationType": {"$in": ["insert", "update", "replace", "delete"]}, "$or": names}
+    writes: dict[str, Any] = {"operationType": {"$in": ["insert", "update", "replace", "delete"]}, "$or": names}
+    # Most inserts have no old key, and are left out at once.
+    taken = [(move.within + move.body[0].path)[:1] if move.body else () for move in moves]
+    if all(path and is_plain(path) and not is_wildcard(path[0]) for path in taken):
+        has_one = [{f"fullDocument.{key}": {"$exists": True}} for (key,) in sorted(set(taken))]
+        writes["$and"] = [{"$or": [{"operationType": {"$ne": "insert"}}, *has_one]}]
     return [{"$match": writes}, {"$project": {"operationType": 1, "ns": 1, "id": "$documentKey._id", "clusterTime": 1}}]
 
 

@@ -48,7 +48,8 @@ class MoveActivity(Collector):
         self._counts = MoveCounts()
         self._rules: Callable[[], Rules] = lambda: Rules(())
         self._client: AsyncMongoClient[Any] | None = None
-        self._headings: list[str] = []
+        self._watched: list[tuple[str, str]] | None = []
+        """The moves that the streams are for. None if they must be opened again."""
         self._streams: list[AsyncChangeStream[Any]] = []
         self._seen: list[_Seen] = []
         self._held_bytes = 0
@@ -102,19 +103,19 @@ class MoveActivity(Collector):
                     await self._open_streams(client, rules)
             except (PyMongoError, BSONError, TimeoutError) as error:
                 log.debug("some writes were not counted for their moves", extra={"reason": str(error)})
-                self._headings = []
+                self._watched = None
 
     async def _open_streams(self, client: AsyncMongoClient[Any], rules: Rules) -> None:
-        if (headings := sorted({move.scope for move in rules.moves})) == self._headings:
+        if (watched := [(move.scope, move.text) for move in rules.moves]) == self._watched:
             return
         await self._close_streams()
         # A stream of one database needs fewer privileges.
-        names = {heading.partition(".")[0] for heading in headings}
+        names = {heading.partition(".")[0] for heading, _ in watched}
         databases = ["admin"] if any("*" in name for name in names) else names
         try:
             for name in databases:
                 source = client if name == "admin" else client.get_database(name, codec_options=RAW)
-                stream = await source.watch(events.stream_stages(headings), max_await_time_ms=1, batch_size=5000)
+                stream = await source.watch(events.stream_stages(rules.moves), max_await_time_ms=1, batch_size=5000)
                 self._streams.append(stream)
             self.counts_own_writes = False
         except OperationFailure as error:
@@ -122,7 +123,7 @@ class MoveActivity(Collector):
                 raise
             await self._close_streams()
             self.counts_own_writes = True
-        self._headings = headings
+        self._watched = watched
 
     async def _close_streams(self) -> None:
         while self._streams:
@@ -134,7 +135,7 @@ class MoveActivity(Collector):
             while stream.alive and len(found) < _MOST_EVENTS and (event := await stream.try_next()) is not None:
                 found += [event] if "id" in event else []
             if len(found) == _MOST_EVENTS or not stream.alive:  # Dropping its database ends a stream.
-                self._headings = []
+                self._watched = None
             for (database, name), own in events.by_collection(found).items():
                 if not name.startswith(_INTERNAL) and (moves := rules.moves_for(f"{database}.{name}")):
                     with suppress(OperationFailure):  # As for a collection that has been dropped since.

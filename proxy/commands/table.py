@@ -15,7 +15,7 @@ from proxy.commands.verbs.status import status
 from proxy.commands.verbs.why import why
 from proxy.commands.writing import answer_write
 from proxy.engine.engine import STATEMENTS
-from proxy.indexes.table import INDEX_COMMANDS
+from proxy.indexes.commands import INDEX_COMMANDS
 from proxy.mongo.operation import Operation
 from proxy.server.exchange import Reply, Request
 from proxy.writes.commands import WRITES

@@ -1,13 +1,14 @@
-"""The commands that list, drop and change indexes, and `listCollections`. Each returns None to have it relayed."""
+"""The index commands and `listCollections`, under moves. A handler returns None to have its command relayed."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any, Final
 
 from bson import Regex
 
 from proxy.base.errors import Code, CommandError
 from proxy.indexes import declarations, duplicates, places, stored_forms
+from proxy.indexes.creating import create_indexes
 from proxy.indexes.declarations import named
 from proxy.indexes.requests import collection_of, recounted, send
 from proxy.indexes.upkeep import IndexedCollection, Plan
@@ -116,3 +117,14 @@ def _name_for(key: Mapping[str, Any], stored: Sequence[Index]) -> str | None:
         raise Code.IndexNotFound.error(f"can't find index with key: {duplicates.shown(key)}")
     name = same[0]["name"] if len(same) == 1 else declarations.by_name(key, stored)
     return name if isinstance(name, str) else None
+
+
+INDEX_COMMANDS: Final[Mapping[str, Callable[[Operation, Rules], Awaitable[Reply | None]]]] = {
+    "createIndexes": create_indexes,
+    "listIndexes": list_indexes,
+    "dropIndexes": drop_indexes,
+    "deleteIndexes": drop_indexes,
+    "collMod": modify_index,
+    "listCollections": list_collections,
+}
+"""Each handler gets the rules in force for its client."""

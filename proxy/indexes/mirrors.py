@@ -4,6 +4,7 @@ A mirror holds only documents in an older form, so it empties as they are migrat
 """
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Final
@@ -20,6 +21,7 @@ Forms = Sequence[set[str]]
 GEOSPATIAL: Final = ("2d", "2dsphere")
 _GEOSPATIAL_OPTIONS: Final = ("bits", "min", "max", "2dsphereIndexVersion")
 _EXISTS: Final = {"$exists": True}
+_MOST_COMBINATIONS: Final = 9
 _ROOM: Final = 56
 """Of a collection's 64 indexes. Mirrors that only speed up reads leave the rest to the application."""
 
@@ -73,26 +75,26 @@ def _mirrors_of(index: Index, moves: MoveSet, forms: Forms) -> Iterator[dict[str
     elif stored_form(index, moves) is not index:
         kept = ("sparse", "partialFilterExpression")
         yield {"key": dict(index["key"]), **{option: index[option] for option in kept if option in index}}
-    for key in _keys_of(index, moves, forms):
-        first_old = next(place for place in key if place not in index["key"])
-        yield {"key": key} | ({"sparse": True} if len(key) == 1 else {"partialFilterExpression": {first_old: _EXISTS}})
+    yield from _at_old_places(index, moves, forms)
 
 
-def _keys_of(index: Index, moves: MoveSet, forms: Forms) -> Iterator[dict[str, Any]]:
-    """The key pattern at each stored combination of places: `{org: 1, created: -1}` for `{tenant: 1, at: -1}`."""
-    options = {path: moves.places_of(path) for path in index["key"]}
+def _at_old_places(index: Index, moves: MoveSet, forms: Forms) -> Iterator[dict[str, Any]]:
+    """One for each stored combination of places: `{org: 1, created: -1}` for `{tenant: 1, at: -1}`."""
+    options, ways = {path: moves.places_of(path) for path in index["key"]}, list(index["key"].values())
     stored: dict[tuple[str, ...], None] = {}
     for form in forms if len(options) > 1 else ():
         choices = ([place for place in each if place in form] or [path] for path, each in options.items())
         stored |= dict.fromkeys(each for each in itertools.product(*choices) if each[0] in form)
-    for combination in stored:
-        if len(set(combination)) == len(combination) and set(combination) - set(options):
-            yield dict(zip(combination, index["key"].values(), strict=True))
-    # MongoDB scans for an `$or` unless each branch has an index, even a branch that finds nothing. Every write under a
-    # unique index asks for all its keys.
-    for number, (path, way) in enumerate(itertools.islice(index["key"].items(), None if is_unique(index) else 1)):
-        unused = (place for place in options[path][1:] if all(each[number] != place for each in stored))
-        yield from ({place: way} for place in unused if place not in options)
+    # Each write under a unique index asks for every combination. One that no document has stays empty.
+    is_complete = is_unique(index) and len(options) > 1 and math.prod(map(len, options.values())) <= _MOST_COMBINATIONS
+    for combination in dict.fromkeys([*stored, *(itertools.product(*options.values()) if is_complete else ())]):
+        if len(set(combination)) == len(combination) and (old := [each for each in combination if each not in options]):
+            required = dict.fromkeys(old[:1] if combination in stored else combination, _EXISTS)
+            yield {"key": dict(zip(combination, ways, strict=True)), "partialFilterExpression": required}
+    # MongoDB scans for an `$or` unless each branch has an index, even a branch that finds nothing.
+    for place in next(iter(options.values()))[1:]:
+        if place not in options and all(each[0] != place for each in stored):
+            yield {"key": {place: ways[0]}, "sparse": True}
 
 
 def ttl_mirrors(index: Index, moves: MoveSet) -> list[dict[str, Any]] | None:
@@ -169,5 +171,5 @@ def is_mirror_of(mirror: Index, index: Index, moves: MoveSet) -> bool:
     options = [[(place, way) for place in moves.places_of(path)] for path, way in index["key"].items()]
     key = list(mirror["key"].items())
     is_combination = len(key) == len(options) and all(map(list.__contains__, options, key))
-    is_single = len(key) == 1 and any(key[0] in each[1:] for each in options[: None if is_unique(index) else 1])
+    is_single = len(key) == 1 and key[0] in options[0][1:]
     return (is_combination or is_single) and collation_of(mirror) == collation_of(index)

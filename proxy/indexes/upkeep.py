@@ -107,7 +107,8 @@ class IndexedCollection:
 
     def mirrored_forms(self, stored: Sequence[Index], index: Index) -> mirrors.Forms:
         """The forms that were stored when the index's mirrors were made."""
-        return [set(each["key"]) for each in stored if mirrors.is_mirror_of(each, index, self.moves)]
+        own = (each for each in stored if mirrors.is_mirror_of(each, index, self.moves))
+        return [set(each["key"]) for each in own if len(each.get("partialFilterExpression", ())) <= 1]
 
     async def duplicate(self, index: Index) -> Mapping[str, Any] | None:
         """`{key, first, last}`: a key that two current forms share, and their `_id`s."""

@@ -34,6 +34,18 @@ class Claim(NamedTuple):
         """On current forms."""
         return every([*(_holding(path, values) for path, values in self.values.items()), *self.key.membership])
 
+    @property
+    def at_old_places(self) -> Filter | None:
+        """A plainer filter, for whole keys without null that are only renamed: `{mail: {$in: ["a"]}}`."""
+        combinations, values = self.key.old_combinations, list(self.values.values())
+        if not (combinations and self.is_exact) or any(_is_null(each) for found in values for each in found):
+            return None
+        # Under `within`, each element may have its key at another place.
+        if len(values) > 1 and any(move.within for move in self.key.moves.moves):
+            return None
+        branches = some(every(map(_holding, combination, values)) for combination in combinations)
+        return every([branches, self.key.index.get("partialFilterExpression", {})])
+
 
 def claim_of(key: UniqueKey, document: Any) -> Claim | None:
     """None if the document, which is a prediction, cannot be in the index."""
@@ -59,8 +71,11 @@ def _may_pass(values: Sequence[Any], condition: Any, is_collated: bool) -> bool:
     return wanted in values or not all(is_certain)
 
 
-def merged(claims: Iterable[Claim]) -> Iterator[Claim]:
+def merged(claims: Sequence[Claim]) -> Iterator[Claim]:
     """Fewer that claim at least as much. Null is slow to search for, so those with a null stay apart."""
+    if len(claims) == 1:
+        yield claims[0]
+        return
     alike: dict[tuple[Any, ...], list[Claim]] = {}
     for claim in claims:
         nulls = ((name, any(map(_is_null, found))) for name, found in claim.values.items())

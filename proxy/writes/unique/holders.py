@@ -1,6 +1,6 @@
 """What uniqueness asks of MongoDB: the outdated holders of a key, and the current form of a document to be stored."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import aclosing
 from dataclasses import dataclass
 from typing import Any, Final
@@ -15,7 +15,7 @@ from proxy.writes.statements import WriteFailed, WriteStatement
 from proxy.writes.steps import WriteSteps
 from proxy.writes.unique.claims import Claim, merged
 from proxy.writes.unique.keys import UniqueKey, UniqueKeys
-from rewriting.moves.conditions import every
+from rewriting.moves.conditions import Filter, every
 from rewriting.moves.move_set import Stage
 from rewriting.moves.reads.pushdown import Pushdown, push_down
 from rewriting.query.filters import NEVER
@@ -31,7 +31,7 @@ class Holders:
     """Any statement on the collection."""
     keys: UniqueKeys
 
-    async def make_current(self, claims: Iterable[Claim]) -> None:
+    async def make_current(self, claims: Sequence[Claim]) -> None:
         """Raises `WriteFailed` if MongoDB will not store one's current form."""
         for claim in merged(claims):
             if not (ids := await self.outdated(claim)):
@@ -50,7 +50,9 @@ class Holders:
 
     async def outdated(self, claim: Claim, limit: int = 0) -> list[Any]:
         """The `_id`s of the holders that may be outdated. A document in conflict counts among them."""
-        found = await self._outdated(claim.key, push_down(claim.filter, claim.key.moves), limit)
+        if (filter := claim.at_old_places) is not None:
+            return await self._ids(claim.key, self._find(filter, limit))
+        found = await self._outdated(claim.key, push_down(claim.filter, claim.key.moves, [claim.key.index]), limit)
         if claim.key.has_stale_entries:  # MongoDB would take these for holders.
             found += await self._outdated(claim.key, Pushdown(claim.filter, {}), limit)
         return found
@@ -66,7 +68,13 @@ class Holders:
             stages += [{"$limit": limit}] if limit else []
             command = {"aggregate": name, "pipeline": [*stages, {"$project": {"_id": 1}}], "cursor": {}}
         else:
-            command = {"find": name, "filter": filter, "projection": {"_id": 1}, "limit": limit}
+            command = self._find(filter, limit)
+        return await self._ids(key, command)
+
+    def _find(self, filter: Filter, limit: int) -> Command:
+        return {"find": self.statement.collection, "filter": filter, "projection": {"_id": 1}, "limit": limit}
+
+    async def _ids(self, key: UniqueKey, command: Command) -> list[Any]:
         found = await self.read(command | {"collation": key.index.get("collation", _SIMPLE)})
         return [each["_id"] for each in raw.decode_all(found)]
 

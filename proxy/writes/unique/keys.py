@@ -1,5 +1,6 @@
 """The unique indexes of each collection that its moves affect."""
 
+import itertools
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from rewriting.moves.conditions import Filter, some
 from rewriting.moves.move_set import MoveSet
 from rewriting.query.paths import split
 
+_MOST_COMBINATIONS: Final = 16
 _CACHED_COLLECTIONS: Final = 10_000
 
 
@@ -43,6 +45,16 @@ class UniqueKey:
         """All that a document's entries depend on, in any form."""
         moved = (path for move in self.moves.moves for path in (*move.patterns, *map(move.path_of, move.when)))
         return [*self.paths.values(), *map(split, places.partial_paths(self.index)), *moved]
+
+    @cached_property
+    def old_combinations(self) -> list[tuple[str, ...]] | None:
+        """If its keys are only renamed, the places at which an outdated holder may have them."""
+        old = [places.renamed_from(path, self.moves) for path in self.paths]
+        if None in old or any(map(self.moves.affect, places.partial_paths(self.index))):
+            return None
+        combinations = itertools.product(*([path, *(each or ())] for path, each in zip(self.paths, old, strict=True)))
+        found = list(itertools.islice(combinations, 1, _MOST_COMBINATIONS + 2))
+        return found if 0 < len(found) <= _MOST_COMBINATIONS else None
 
     @cached_property
     def has_stale_entries(self) -> bool:

@@ -238,6 +238,19 @@ def test_clients_on_two_proxies_race_for_keys(index_proxy, mongod, start_proxy):
     sides.drop()
 
 
+@pytest.mark.parametrize("key", ["email", ("tenant", "email")])
+def test_an_insert_reads_no_other_document(people, key):
+    forms = [("mail", "org"), ("email", "tenant")]
+    people.stored.insert_many(dict(zip(forms[n % 2], (n, 1), strict=True)) for n in range(200))
+    declare(people, key)
+    database = people.stored.database
+    database.command("profile", 2)
+    people.seen.insert_one({"email": "new", "tenant": 1})
+    database.command("profile", 0)
+    reads = list(database.system.profile.find({"command.find": "people"}))
+    assert [(each["docsExamined"], each["keysExamined"] <= 3) for each in reads] == [(0, True)]
+
+
 def test_inserts_that_need_no_check_are_relayed_as_given(people, index_proxy):
     people.seen.create_index("email")
     people.seen.create_index("untouched", unique=True)
