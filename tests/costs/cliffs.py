@@ -31,7 +31,7 @@ def excess(ours, twin):
 class Cliff:
     measure: str
     verb: str
-    moved: frozenset[tuple[str, str]]
+    moved: tuple[tuple[str, str], ...]
     """For each moved key of the command, its use and its form, as ("range", "convert a date")."""
     example: str = ""
 
@@ -53,15 +53,19 @@ class Kind:
     verbs: tuple[str, ...] = ()
     uses: tuple[str, ...] = ()
     forms: tuple[str, ...] = ()
+    moved_keys: int = 0
+    """At least so many of the command's keys are moved."""
 
     def covers(self, cliff):
         keys = any(use in (self.uses or [use]) and form in (self.forms or [form]) for use, form in cliff.moved)
         verb = cliff.verb in (self.verbs or [cliff.verb])
-        return cliff.measure == self.measure and verb and (keys or not (self.uses or self.forms))
+        enough = len(cliff.moved) >= self.moved_keys
+        return cliff.measure == self.measure and verb and enough and (keys or not (self.uses or self.forms))
 
 
 _ORDERED = ("range", "sort up", "sort down", "sort from a bound")
 _NUMBER_AS_TEXT = ("convert", "convert in place", "when and convert")
+_MAPPED = ("map in place", "map and rename", "default state")
 
 MAY_SCAN = (
     Kind(
@@ -78,6 +82,14 @@ OPEN = (
     Kind("a $lookup on an array that `each` changes", verbs=("$lookup",), forms=("each", "each removes")),
     Kind("a $lookup on a key that gets constant text", verbs=("$lookup",), forms=("tested in place",)),
     Kind("a sort, or two keys of one index, on a key that passes through `within`", forms=("wildcard",)),
+    Kind("a look-up of a number that is stored as text", forms=_NUMBER_AS_TEXT),
+    Kind("a look-up, range or sort of a date that is stored as text", forms=("convert a date",)),
+    Kind("a look-up of a key that is joined from two", forms=("join",)),
+    Kind("a $lookup on a wrapped key", verbs=("$lookup",), forms=("wrap",)),
+    Kind("an ascending sort, which looks for documents without the key", uses=("sort up",)),
+    Kind("a sort after a mapped or default value", verbs=("page", "claim"), uses=("equality",), forms=_MAPPED),
+    Kind("a key with two old places, and a second moved key", forms=("chain", "two old places"), moved_keys=2),
+    Kind("a bulk of upserts that is sent one statement at a time", "commands", verbs=("bulk of upserts",)),
 )
 """Cliffs that an index could avoid, and the planner does not yet. Delete a kind when it is closed."""
 
@@ -90,6 +102,6 @@ def simplest(cliffs):
     """One cliff of each signature, without those that have more moved keys than another of their verb needs."""
     each = {cliff.signature: cliff for cliff in reversed(cliffs)}.values()
     return sorted(
-        (a for a in each if not any(a.signature[:2] == b.signature[:2] and b.moved < a.moved for b in each)),
+        (a for a in each if not any(a.signature[:2] == b.signature[:2] and set(b.moved) < set(a.moved) for b in each)),
         key=lambda cliff: (len(cliff.moved), cliff.measure, cliff.verb, sorted(cliff.moved)),
     )

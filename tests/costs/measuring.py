@@ -1,5 +1,7 @@
 """Sends each command of a world to the twin and through the proxy, and reads what it cost from MongoDB's counters."""
 
+from contextlib import contextmanager
+
 from bson import json_util
 
 from tests.costs.cliffs import Cliff, Cost, excess
@@ -8,8 +10,9 @@ from tests.costs.worlds import World, fact_of
 from tests.histories.testbed import Testbed
 from tests.support.mongod import Mongod
 
-_COMMANDS = ("find", "aggregate", "count", "distinct", "getMore", "explain", "listIndexes", "listCollections")
+_COMMANDS = ("find", "aggregate", "count", "distinct", "explain", "listIndexes", "listCollections")
 _COMMANDS += ("insert", "update", "delete", "findAndModify", "bulkWrite", "commitTransaction")
+"""`getMore` is left out, since every write wakes the change stream that keeps the proxy's summaries current."""
 _UNWANTED = dict.fromkeys(("wiredTiger", "tcmalloc", "locks", "repl", "transactions", "network", "opLatencies"), 0)
 _TRIES = 3
 """A first command may wait for statistics, and the counters also hold the proxy's own work. A cliff shows each time."""
@@ -22,18 +25,24 @@ def own_testbed(folder):
 
 def find_cliffs(testbed, seed, commands):
     world = World(seed)
+    with serving(testbed, world) as sides:
+        return [cliff for shape in draw_shapes(world, commands) for cliff in cliffs_of(testbed, world, shape, *sides)]
+
+
+@contextmanager
+def serving(testbed, world):
+    """Gives the twin's database, and the mixed one through the proxy."""
     twin, mixed = world.load(testbed)
     with testbed.connect(testbed.proxy.uri) as client:
-        sides = twin.database, client[mixed.database.name]
-        sides[1].command("mongoreason", "refresh", collection=mixed.name)
-        cliffs = [cliff for shape in draw_shapes(world, commands) for cliff in _try(testbed, world, shape, *sides)]
+        served = client[mixed.database.name]
+        served.command("mongoreason", "refresh", collection=mixed.name)
+        yield twin.database, served
     for collection in (twin, mixed):
         testbed.client.drop_database(collection.database.name)
     assert not (tracebacks := testbed.new_tracebacks()), tracebacks
-    return cliffs
 
 
-def _try(testbed, world, shape, twin, served):
+def cliffs_of(testbed, world, shape, twin, served):
     measures = {"entries", "commands"}
     for _ in range(_TRIES):
         command = build(world, shape) | ({"writeConcern": {"w": 1}} if shape.writes else {})
@@ -42,7 +51,7 @@ def _try(testbed, world, shape, twin, served):
         if not (measures := measures & excess(ours, twins)):
             return []
     forms = world.schema.forms
-    moved = frozenset((use, forms[fact_of(key)]) for key, use in shape.uses.items() if fact_of(key) in forms)
+    moved = tuple((use, forms[fact_of(key)]) for key, use in shape.uses.items() if fact_of(key) in forms)
     example = (
         f"    seed {world.seed}, {world.old_share:.0%} old, index {world.schema.paths(shape.index)}, "
         f"{world.describe(set(map(fact_of, shape.uses)))}\n"

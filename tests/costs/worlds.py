@@ -48,7 +48,7 @@ class World:
         return self.random.choices(names, [1 if set(SCALARS) <= set(FORMS[name].facts) else 4 for name in names])[0]
 
     def load(self, testbed):
-        """Gives the twin, and the mixed collection as the proxy shows it, with what `index --apply` adds."""
+        """Stores the twin, and the mixed collection with what `index --apply` adds, and puts the moves in force."""
         twin, mixed = (
             testbed.client[f"{side}_{self.seed}"].get_collection("items", write_concern=WriteConcern(w=1))
             for side in ("twin", "mixed")
