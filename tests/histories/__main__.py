@@ -10,6 +10,7 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+from tests.histories.tables import MODES
 from tests.histories.testbed import SERVERS, Testbed, scratch_folder
 from tests.histories.trials import Trial, report
 from tests.histories.workloads import WORKLOADS
@@ -27,9 +28,15 @@ def _options():
     parser.add_argument("--mongod", type=Path, help="the program to start, in place of the one on PATH")
     parser.add_argument("--length", type=int, default=2000, help="operations in a trial (%(default)s)")
     parser.add_argument("--workload", choices=list(WORKLOADS), help="only this one")
+    parser.add_argument("--mode", choices=list(MODES), help="only this one")
     parser.add_argument("--failures", type=int, default=5, help="a job stops after so many failed trials (%(default)s)")
     parser.add_argument("--verbose", action="store_true", help="print a line for each trial")
     options = parser.parse_args()
+    mode = MODES.get(options.mode)
+    if mode and mode.inferred and (not options.workload or WORKLOADS[options.workload].writes_facts):
+        parser.error("only --workload browsing runs under rules")
+    if mode and mode.stores_old_forms and options.server == "standalone":
+        parser.error("this mode does not run on a standalone server")
     if options.mongod:
         if not (options.mongod.name == "mongod" and options.mongod.is_file()):
             parser.error(f"{options.mongod} is not a mongod")
@@ -44,7 +51,7 @@ def _job(options, number):
         for seed in itertools.count(options.seed + number, options.jobs):
             if counts[_COUNTED] >= share or counts["failed trials"] >= options.failures or time.monotonic() > deadline:
                 return counts
-            trial, started = Trial(seed, options.server, options.workload), time.monotonic()
+            trial, started = Trial(seed, options.server, options.workload, mode=options.mode), time.monotonic()
             try:
                 result = trial.run(testbed, min(options.length, share))
             except Exception as error:

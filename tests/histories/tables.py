@@ -202,11 +202,13 @@ class Mode:
     migrate: tuple[str, ...] = ()
     """Further options of `migrate --apply`."""
     allows: Callable[[Form], bool] = lambda form: True
+    stores_old_forms: bool = False
+    """Such a mode is not drawn on a standalone server, whose trials need to know in which direction forms change."""
 
 
 MODES = {
-    "moves": Mode(3),
-    "rules": Mode(1, inferred=True, allows=lambda form: bool(form.rules)),
+    "moves": Mode(6),
+    "rules": Mode(2, inferred=True, allows=lambda form: bool(form.rules)),
 }
 
 INDEX_SOURCES = ("index --apply", "index --apply", "index --apply", "proxy", "application")

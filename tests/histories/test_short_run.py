@@ -31,7 +31,7 @@ def testbed(request, tmp_path_factory):
     scope="module",
 )
 def test_the_checker_finds_nothing(testbed, seed, workload, fault):
-    trial = Trial(seed, testbed.server, workload, fault)
+    trial = Trial(seed, testbed.server, workload, fault, "moves")
     result = trial.run(testbed, _OPERATIONS)
     assert not result.anomalies, report(trial, result.anomalies)
     assert result.counts["done"] > _OPERATIONS / 2

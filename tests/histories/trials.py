@@ -41,19 +41,26 @@ class Result:
 
 
 class Trial:
-    def __init__(self, seed, server, workload=None, fault="drawn"):
+    def __init__(self, seed, server, workload=None, fault="drawn", mode=None):
         """`fault` is "kill", "election" or None, unless it is to be drawn."""
         self.seed, self.server = seed, server
         random = Random(seed)
         usable = [name for name in _ORDER if server != "standalone" or not WORKLOADS[name].needs_transactions]
         self.workload = workload or usable[seed % len(usable)]
         kind = WORKLOADS[self.workload]
-        modes = {name: mode.weight for name, mode in tables.MODES.items() if not (mode.inferred and kind.writes_facts)}
-        (self.mode_name,) = random.choices(list(modes), list(modes.values()))
+        modes = {
+            name: each.weight
+            for name, each in tables.MODES.items()
+            if not (each.inferred and kind.writes_facts) and not (each.stores_old_forms and server == "standalone")
+        }
+        (drawn_mode,) = random.choices(list(modes), list(modes.values()))
+        self.mode_name = mode or drawn_mode
         self.mode = tables.MODES[self.mode_name]
         self.schema = Schema.draw(random, self.mode, kind.facts)
         self.index_source = random.choice(tables.INDEX_SOURCES)
-        self.unique = random.random() < tables.UNIQUE_SHARE and kind.unique is not None
+        self.unique = (
+            random.random() < tables.UNIQUE_SHARE and kind.unique is not None and not self.mode.stores_old_forms
+        )
         self.clients, self.w = random.choice([3, 6, 6, 12]), random.choice([1, 1, "majority"])
         self.migrates = random.random() < 0.6 and not self.mode.inferred
         self.starts_migrated = random.random() < 0.5 and self.migrates and not self.unique
