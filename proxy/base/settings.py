@@ -57,6 +57,7 @@ class Settings:
     show_inferred: tuple[str, ...] = ()
     as_version: int | None = None
     """The setting `as`."""
+    store: int | None = None
     summary: SummaryKind = "prefix"
     partition: tuple[str, ...] = ()
     sole_writer: bool = False
@@ -292,6 +293,7 @@ _READERS: dict[str, _Reader] = {
     "reason_writes": _several(_text),
     "show_inferred": _several(_text),
     "as": _whole(1),
+    "store": _whole(1),
     "summary": _one_of(SummaryKind),
     "partition": _several(_text),
     "sole_writer": _switch,

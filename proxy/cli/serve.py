@@ -40,6 +40,9 @@ def serve(
     as_version: Annotated[
         str | None, option("--as", "N", "The schema version that clients see.", _REASONING, "the newest")
     ] = None,
+    store: Annotated[
+        str | None, option("--store", "N", "Every write leaves the form of this schema version.", _REASONING)
+    ] = None,
     summary: Annotated[
         str | None, option("--summary", "KIND", "depth, label, path or prefix.", _REASONING, Settings.summary)
     ] = None,

@@ -20,12 +20,12 @@ class Implied:
         # `--as` alone stands for an `appName` on every client.
         always = settings.always or (("*",) if settings.as_version else ())
         self._always = _names(*always, *settings.show_inferred)
-        self._everywhere = _names("*")
+        self.everywhere = _names("*")
         self._writes = _names(*settings.reason_writes)
         self._shown = _names(*settings.show_inferred)
 
     def reasoning_names(self, client: Client) -> re.Pattern[str]:
-        return self._everywhere if asks_for_reasoning(client) else self._always
+        return self.everywhere if asks_for_reasoning(client) else self._always
 
     def reasons(self, client: Client, namespace: str) -> bool:
         return self.reasoning_names(client).match(namespace) is not None

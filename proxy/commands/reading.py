@@ -48,6 +48,13 @@ async def read(services: Services, operation: Operation, request: Request) -> Re
         read_only.refuse_misuse(
             services.catalog, book, operation.database, command, unsupported or "$out or $merge" * writes
         )
+    if writes and flag.asked is not False and (store := services.store):
+        for stage, database, name in pipelines.other_namespaces(command["pipeline"], operation.database):
+            if stage in ("$merge", "$out") and store.moves_for(f"{database}.{name}"):
+                raise Unsupported(
+                    f"{stage} cannot give {database}.{name} the form of version {store.version}, which --store asks "
+                    "for: read the results, and write them with inserts or a bulk of upserts"
+                )
     if is_own and (text := book.labelled(operation.database, collection)):
         if "find" not in command:
             raise Code.CommandNotSupported.error(f"{collection!r} is a labelled query, which only find can read")

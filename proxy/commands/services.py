@@ -15,6 +15,7 @@ from proxy.metadata.rule_snapshot import RulesInForce, RuleSnapshot
 from proxy.metadata.statistics import StatisticsProvider
 from proxy.mongo.operation import Operation
 from proxy.mongo.pool import Pool
+from proxy.writes.storing.rewriters import Rewriters
 from proxy.writes.unique.keys import UniqueKeyCache
 from proxy.writes.writer import Writer
 from rewriting import Rules
@@ -40,7 +41,15 @@ class Services:
         relations = partial(Relations, provider, self.threads, self.engine, pool, self.cursors)
         self.queries = Queries(self.rules, relations, self.cursors, settings.slow_ms)
         self.implied = Implied(settings)
-        self.writer = Writer(self.catalog, self.engine, UniqueKeyCache(self.catalog))
+        unique_keys = UniqueKeyCache(self.catalog)
+        self.writer = Writer(self.catalog, self.engine, unique_keys, Rewriters(self.catalog, unique_keys))
+        self._stored_version = settings.store
+
+    @property
+    def store(self) -> Rules | None:
+        """Under `--store`, the rules whose moves give the form that writes must leave."""
+        version = self._stored_version
+        return None if version is None else self.rules.book.moves_only(self.implied.everywhere, version)
 
     def rules_for(self, operation: Operation, asked: bool | None) -> Rules:
         """The rules whose moves apply to a command. Without a flag, that is only in the collections that reason."""

@@ -19,6 +19,8 @@ from proxy.indexes.commands import INDEX_COMMANDS
 from proxy.mongo.operation import Operation
 from proxy.server.exchange import Reply, Request
 from proxy.writes.commands import WRITES
+from proxy.writes.storing import inserts as storing_inserts
+from proxy.writes.storing.uniqueness import create_stored_indexes
 from proxy.writes.unique import inserts
 
 Route = Callable[[Services, Operation, Request], Awaitable[Reply | None]]
@@ -61,14 +63,15 @@ async def _explain(services: Services, operation: Operation, request: Request) -
 
 
 async def _write(services: Services, operation: Operation, request: Request) -> Reply | None:
-    return await answer_write(
-        services.writer, services.implied, operation, request, services.rules_for(operation, True)
-    )
+    rules = services.rules_for(operation, True)
+    return await answer_write(services.writer, services.implied, operation, request, rules, services.store)
 
 
 async def _insert(services: Services, operation: Operation, request: Request) -> Reply | None:
     if take_flag(operation.fields("comment")).asked is None:
         rules = services.rules_for(operation, None)
+        if store := services.store:
+            return await storing_inserts.answer_insert(services.writer.rewriters, operation, request, rules, store)
         return await inserts.answer_insert(services.writer.unique_keys, operation, request, rules)
     await relay(services, operation, request)
     return None
@@ -76,7 +79,10 @@ async def _insert(services: Services, operation: Operation, request: Request) ->
 
 async def _index_command(services: Services, operation: Operation, request: Request) -> Reply | None:
     if (asked := take_flag(operation.fields("comment")).asked) is None:
-        return await INDEX_COMMANDS[request.name](operation, services.rules_for(operation, asked))
+        rules, store = services.rules_for(operation, asked), services.store
+        if store and request.name == "createIndexes":
+            return await create_stored_indexes(operation, rules, store)
+        return await INDEX_COMMANDS[request.name](operation, rules)
     await relay(services, operation, request)
     return None
 

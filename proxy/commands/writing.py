@@ -23,13 +23,12 @@ log = logging.getLogger(__name__)
 
 
 async def answer_write(
-    writer: Writer, implied: Implied, operation: Operation, request: Request, rules: Rules
+    writer: Writer, implied: Implied, operation: Operation, request: Request, rules: Rules, store: Rules | None
 ) -> Reply | None:
     """None if the command can be relayed as it came."""
     is_flagged, namespace = WORD.encode() in request.message, f"{operation.database}.{operation.command[request.name]}"
-    if not (
-        is_flagged or request.name == BULK or rules.moves_for(namespace) or rules.for_collection(namespace).inferable
-    ):
+    has_moves = rules.moves_for(namespace) or (store and store.moves_for(namespace))
+    if not (is_flagged or request.name == BULK or has_moves or rules.for_collection(namespace).inferable):
         return None
     if (command := await read_write(request, operation.command)) is None:
         return None
@@ -45,8 +44,12 @@ async def answer_write(
                 raw.require_exact(statement.encoded)
             statement, removed = replace(statement, encoded=statement.selecting(statement.filter)), True
         statements.append(statement)
-        modes.append(_mode(operation, rules, implied, statement, flag if whole is None else Flag(whole, False)))
-        if statement.kind == "insert" and modes[-1] is Selects.BY_MOVES:  # It matters only under a unique key.
+        flag = flag if whole is None else Flag(whole, False)
+        modes.append(_mode(operation, rules, implied, statement, flag))
+        if store and flag.asked is not False and store.moves_for(statement.namespace):
+            if modes[-1] is Selects.AS_WRITTEN and statement.kind != "delete":
+                modes[-1] = Selects.BY_STORED_KEYS
+        elif statement.kind == "insert" and modes[-1] is Selects.BY_MOVES:  # It matters only under a unique key.
             there = Operation(operation.client, {BULK: 1, "$db": statement.database})
             if statement.namespace not in has_unique_keys:
                 has_unique_keys[statement.namespace] = bool(
@@ -55,7 +58,7 @@ async def answer_write(
             modes[-1] = Selects.BY_MOVES if has_unique_keys[statement.namespace] else Selects.AS_WRITTEN
     if not removed and all(mode is Selects.AS_WRITTEN for mode in modes):
         return None
-    return await writer.write(operation, rules, replace(command, statements=statements), modes)
+    return await writer.write(operation, rules, replace(command, statements=statements), modes, store)
 
 
 def _mode(operation: Operation, rules: Rules, implied: Implied, statement: WriteStatement, flag: Flag) -> Selects:

@@ -20,7 +20,9 @@ from rewriting.filters.indexes import Index
 # Both ends differ from the migrated collection's name, so that no glob for that one takes its originals too.
 ORIGINALS_PREFIX: Final = "mongoreason."
 ORIGINALS_SUFFIX: Final = ".originals"
-_ORIGINALS: Final = f"^{re.escape(ORIGINALS_PREFIX)}.*{re.escape(ORIGINALS_SUFFIX)}$"
+SCRATCH: Final = "mongoreason.scratch"
+"""Where `--store` has MongoDB work out an update on copies. It is always empty."""
+_ORIGINALS: Final = f"^({re.escape(ORIGINALS_PREFIX)}.*{re.escape(ORIGINALS_SUFFIX)}$|{re.escape(SCRATCH)})"
 
 
 async def list_indexes(operation: Operation, rules: Rules) -> Reply | None:
@@ -40,7 +42,7 @@ async def list_indexes(operation: Operation, rules: Rules) -> Reply | None:
 
 
 async def list_collections(operation: Operation, rules: Rules) -> Reply | None:
-    """Leaves out the originals that `migrate` keeps."""
+    """Leaves out the originals that `migrate` keeps, and the scratch collection."""
     filter = operation.command.get("filter") or {}
     if not rules.has_moves_in(operation.database) or not isinstance(filter, Mapping):
         return None

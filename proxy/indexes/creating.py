@@ -19,7 +19,7 @@ from rewriting.moves.move_set import MoveSet
 async def create_indexes(operation: Operation, rules: Rules) -> Reply | None:
     """MongoDB judges and builds the client's own indexes first. What the old places need follows, or all is undone."""
     collection, requested = collection_of(operation, rules), operation.command.get("indexes")
-    if collection is None or not isinstance(requested, list) or not all(map(_is_well_formed, requested)):
+    if collection is None or not isinstance(requested, list) or not all(map(is_well_formed, requested)):
         return None
     moves, requested = collection.moves, list(map(_with_weights, requested))
     try:
@@ -50,7 +50,7 @@ async def create_indexes(operation: Operation, rules: Rules) -> Reply | None:
     return recounted(reply, numIndexesBefore=count, numIndexesAfter=count + len(added - {"_id_", "_id_1"}))
 
 
-def _is_well_formed(index: Any) -> bool:
+def is_well_formed(index: Any) -> bool:
     """If not, MongoDB is sure to refuse the command, and says why."""
     if not (isinstance(index, dict) and isinstance(index.get("name"), str) and isinstance(index.get("key"), dict)):
         return False

@@ -213,7 +213,7 @@ class IndexedCollection:
         def serves(mirror: Index, indexes: Sequence[Index]) -> bool:
             return any(mirrors.is_mirror_of(mirror, index, self.moves) for index in indexes)
 
-        records = [prefix + name for name in names for prefix in (DECLARED, REBUILDING, STAND_IN)]
+        records = [prefix + name for name in names for prefix in (DECLARED, REBUILDING, STAND_IN, CARRIED)]
         return [
             index["name"]
             for index in stored

@@ -58,6 +58,9 @@ class CollectionCatalog:
     def is_sharded(self, operation: Operation) -> bool:
         return self._pool.is_router(operation.client.address)
 
+    def is_standalone(self, operation: Operation) -> bool:
+        return self._pool.is_standalone(operation.client.address)
+
     async def collections(self, operation: Operation) -> list[str]:
         """All of the database's collections and views, never just those that the client may read."""
         names: list[str] | None = None

@@ -38,7 +38,7 @@ class RuleSnapshot:
         self.loaded = datetime.now(UTC)
         self._narrowed: dict[tuple[re.Pattern[str], int | None], Rules] = {}
         self._versions: dict[int | None, Rules | RewritingError] = {None: self.rules, self.rules.version: self.rules}
-        for flag, version in (("--as", settings.as_version),):
+        for flag, version in (("--as", settings.as_version), ("--store", settings.store)):
             try:
                 self.at(version)
             except Unsupported as error:

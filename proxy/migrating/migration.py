@@ -10,6 +10,7 @@ from pymongo.collection import Collection
 from pymongo.errors import OperationFailure
 
 from proxy.base.errors import Code, UserError
+from proxy.indexes.commands import SCRATCH
 from proxy.indexes.declarations import CARRIED
 from proxy.indexes.upkeep import IndexedCollection
 from proxy.migrating.backward import Undone, undo
@@ -55,6 +56,7 @@ class Migration:
         """How many are kept at the end, by namespace."""
         self._applied = Applied(self.refused)
         self._moves = moves
+        self._kept_indexes: set[str] = set()
         self._collections = [durably(each) for each in collections if not holds_originals(each.name)]
         if not self._collections:
             raise UserError("this collection holds the originals of a migration: name the one that was migrated")
@@ -77,7 +79,8 @@ class Migration:
     @property
     def unguarded(self) -> list[str]:
         """The old unique indexes whose keys `--finish` has left with none, since the application declared none."""
-        return [name.removeprefix(CARRIED) for name in self.dropped_indexes if name.startswith(CARRIED)]
+        carried = (name.removeprefix(CARRIED) for name in self.dropped_indexes if name.startswith(CARRIED))
+        return [name for name in carried if name not in self._kept_indexes]
 
     def size(self) -> int:
         """About how many documents it will go through."""
@@ -112,7 +115,10 @@ class Migration:
         if was_slow and persistently(lambda: asyncio.run(indexed.has_outdated())):
             raise UserError(f"{collection.full_name} is still being written in an older form: retire that writer first")
         self.dropped_indexes += persistently(lambda: asyncio.run(indexed.drop_undeclared()))
+        self._kept_indexes.update(persistently(collection.index_information))
         self._discard(Originals(collection))
+        if persistently(lambda: collection.database.list_collection_names(filter={"name": SCRATCH})):
+            persistently(lambda: collection.database.drop_collection(SCRATCH))
 
     def _go_through(self, collection: RawCollection, moves: MoveSet, pace: Pace) -> None:
         migrator = Migrator(collection, moves, pace, self._applied) if self.mode is Mode.APPLY else None

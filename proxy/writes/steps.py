@@ -21,7 +21,7 @@ from proxy.writes.statements import MODIFY, WriteFailed, WriteOutcome, WriteStat
 from rewriting.base.errors import RewritingError
 
 _ON_THE_PRIMARY: Final = {"writeConcern": {"w": 1}}
-_REFUSED_FILTER: Final = {"$dryRun": 1}
+REFUSED_FILTER: Final = {"$dryRun": 1}
 _RETRYABLE: Final = frozenset({6, 7, 89, 91, 134, 189, 262, 9001, 10107, 11600, 11602, 13435, 13436})
 """The codes on which drivers' specification has a write tried again."""
 _OF_THE_COMMAND: Final = _RETRYABLE | {Code.Unauthorized, Code.MaxTimeMSExpired, Code.Interrupted}
@@ -199,7 +199,7 @@ class WriteSteps:
     async def _dry_run(self, statements: Sequence[WriteStatement]) -> None:
         """MongoDB parses and authorizes the command, stops at its first statement, and waits for the write concern."""
         first = next(each for each in self.command.statements if each.kind != "insert")
-        encoded = [first.selecting(_REFUSED_FILTER), *(each.encoded for each in statements if each is not first)]
+        encoded = [first.selecting(REFUSED_FILTER), *(each.encoded for each in statements if each is not first)]
         # Under its own id, a statement that is being retried would be answered from MongoDB's record, and not fail.
         unused = {"stmtIds": None, "stmtId": 2**30 if self.is_retryable else None}
         await self._clients_command(encoded, self._concern | unused)

@@ -101,26 +101,17 @@ async def update_together(
     None if the read does not tell which document is whose, or if one cannot be made current.
     """
     first = selections[0]
-    steps, paths = first.steps, list(first.filter)
-    if "collation" in first.target.options and any(str in map(type, each.filter.values()) for each in selections):
-        return None
     # An upsert takes no `$expr`, and without one this guard would turn away most documents.
     if any(each.is_upsert and "$expr" in each.touched.surely_current for each in selections):
         return None
-    wanted: Filter = {path: {"$in": list({each.filter[path]: None for each in selections})} for path in paths}
-    if sum(len(each["$in"]) > 1 for each in wanted.values()) > 1:  # That would admit every combination.
-        wanted = {"$or": [each.filter for each in selections]}
-    limit = _MATCHES_READ_FOR_EACH * len(selections)
     try:
-        found = await first.read(wanted, paths, limit)
-        owners = {tuple(plain_value(each, path) for path in paths): each["_id"] for each in found}
-        if len(found) == limit or len(owners) < len(found) or any(None in values for values in owners):
+        if (owners := await owners_of(selections)) is None:
             return None
         keys = [tuple(each.filter.values()) for each in selections]
         if ids := [owners[key] for key in keys if key in owners]:
             await first.make_current(ids)
     except WriteFailed:
-        if steps.in_transaction:
+        if first.steps.in_transaction:
             raise
         return None
     batch = [
@@ -128,6 +119,21 @@ async def update_together(
         async for selection, key in with_pauses(zip(selections, keys, strict=True))
     ]
     return await send_guarded(batch, queues, ordered=ordered)
+
+
+async def owners_of(selections: Sequence[WriteSelection]) -> dict[tuple[Any, ...], Any] | None:
+    """For `independent` statements, each match's `_id` by the values of its filter. None if one read does not tell."""
+    first, paths = selections[0], list(selections[0].filter)
+    if "collation" in first.target.options and any(str in map(type, each.filter.values()) for each in selections):
+        return None
+    wanted: Filter = {path: {"$in": list({each.filter[path]: None for each in selections})} for path in paths}
+    if sum(len(each["$in"]) > 1 for each in wanted.values()) > 1:  # That would admit every combination.
+        wanted = {"$or": [each.filter for each in selections]}
+    limit = _MATCHES_READ_FOR_EACH * len(selections)
+    found = await first.read(wanted, paths, limit)
+    owners = {tuple(plain_value(each, path) for path in paths): each["_id"] for each in found}
+    is_unclear = len(found) == limit or len(owners) < len(found) or any(None in values for values in owners)
+    return None if is_unclear else owners
 
 
 def _on_found(selection: WriteSelection, id: Any) -> OutgoingStatement:

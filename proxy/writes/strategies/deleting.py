@@ -109,9 +109,9 @@ async def find_and_remove(selection: WriteSelection, queues: Queues) -> WriteOut
     # MongoDB's record has the whole document, in the form in which it was stored.
     stored = [raw.bytes_of(reply["value"])]
     try:
-        return _returning(outcome, await from_copies(selection, stored, _projection(selection)))
+        return returning(outcome, await from_copies(selection, stored, projection_of(selection)))
     except WriteFailed:
-        return _returning(outcome, await from_copies(selection, stored, []))
+        return returning(outcome, await from_copies(selection, stored, []))
 
 
 async def _remove_as_stored(selection: WriteSelection) -> WriteOutcome:
@@ -121,18 +121,18 @@ async def _remove_as_stored(selection: WriteSelection) -> WriteOutcome:
         if missed.n or not (found := await selection.first(1)):
             return missed
         for copy in await matching_copies(selection.in_place(found), [found[0]["_id"]], whole=True):
-            shown = await from_copies(selection, [copy.stored], _projection(selection))
+            shown = await from_copies(selection, [copy.stored], projection_of(selection))
             rewritten = selection.rewritten(every([copy.unchanged, selection.unmoved]), fields=None, sort=None)
             if (outcome := await selection.send(rewritten)).n:
-                return _returning(outcome, shown)
+                return returning(outcome, shown)
     raise too_contended()
 
 
-def _projection(selection: WriteSelection) -> Sequence[Stage]:
+def projection_of(selection: WriteSelection) -> Sequence[Stage]:
     return find_as_stages(selection.without(*RANDOM), document_at(selection.statement.fields, "fields")).projecting
 
 
-def _returning(outcome: WriteOutcome, documents: Sequence[bytes]) -> WriteOutcome:
+def returning(outcome: WriteOutcome, documents: Sequence[bytes]) -> WriteOutcome:
     (document,) = documents
     reply = (each._replace(payload=document) if each.name == b"value" else each for each in raw.elements(outcome.reply))
     return outcome._replace(reply=raw.enclose(*map(bytes, reply)))

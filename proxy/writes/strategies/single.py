@@ -20,7 +20,7 @@ from rewriting.moves.conditions import ALWAYS, NO_DOCUMENT, Filter, every
 
 MAX_ATTEMPTS: Final = 2000
 _MAX_COLLISIONS: Final = 3
-_NOT_AN_UPSERT: Final = 40608
+NOT_AN_UPSERT: Final = 40608
 
 
 class NotMadeCurrent(WriteFailed):
@@ -50,7 +50,7 @@ async def write_one(selection: WriteSelection, queues: Queues) -> WriteOutcome:
         return missed if missed and missed.n else await _select_and_write(selection, queues, missed)
     except WriteFailed as failure:
         # MongoDB answers a retried `findAndModify` that had inserted only if it is an upsert again.
-        if failure.error.get("code") != _NOT_AN_UPSERT or not selection.is_upsert:
+        if failure.error.get("code") != NOT_AN_UPSERT or not selection.is_upsert:
             raise
         return await selection.send(selection.upsert())
 

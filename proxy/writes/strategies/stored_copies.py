@@ -33,14 +33,22 @@ async def matching_copies(selection: WriteSelection, ids: Sequence[Any], *, whol
     """Of those documents that still match."""
     keys = {"_id", *read_by_filter(selection.recheck), *([EVERY_KEY] if whole else [])}
     keys.update(*(group.keys for group in selection.moves.groups_of(keys)))
-    find = {"find": selection.target.stored.name, "filter": guards.among(ids, collated=False), "hint": guards.BY_ID}
-    copies = [copy_of(selection, each, keys) for each in await _read(selection, find | {"batchSize": len(ids) + 1})]
+    copies = [copy_of(selection, each, keys) for each in await read_stored(selection, ids)]
     found = []
     for chunk in chunks(copies, _MOST_COPIES, lambda copy: len(copy.stored)):
         stages = [matching_stage(selection.recheck), {"$project": {"_id": 1}}]
         passed = {encoded_id(each) for each in await from_copies(selection, [each.stored for each in chunk], stages)}
         found += [each for each in chunk if encoded_id(each.stored) in passed]
     return found
+
+
+async def read_stored(selection: WriteSelection, ids: Sequence[Any], filter: Filter | None = None) -> list[bytes]:
+    """The documents as they are stored. `filter` is on stored keys, with the statement's collation and variables."""
+    find = {"find": selection.target.stored.name, "hint": guards.BY_ID, "batchSize": len(ids) + 1}
+    if filter is None:
+        return await _read(selection, find | {"filter": guards.among(ids, collated=False)}) if ids else []
+    options = fields_of(selection.statement.fields, "collation") | selection.steps.variables
+    return await _read(selection, find | {"filter": every([selection.among(ids), filter])} | options)
 
 
 async def from_copies(selection: WriteSelection, copies: Sequence[bytes], stages: Sequence[Stage]) -> list[bytes]:

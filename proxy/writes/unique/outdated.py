@@ -13,10 +13,10 @@ from rewriting.query.update import Change, Effect
 
 def may_be_outdated(document: Any, moves: MoveSet) -> bool:
     """The document may be a prediction."""
-    return any(_may_fire(move, document) for move in moves.moves)
+    return any(may_fire(move, document) for move in moves.moves)
 
 
-def _may_fire(move: Move, document: Any) -> bool:
+def may_fire(move: Move, document: Any) -> bool:
     if any(map(is_wildcard, move.within)):
         return is_wildcard(move.within[0]) or value_at(document, move.within[:1]) is not Marker.MISSING
     for node in _nodes(document, move.within):
@@ -62,7 +62,7 @@ def may_give_work(change: Change, moves: MoveSet) -> bool:
         # A default waits for a key to go, and a move with several results for the one that is in its way to change.
         if effects.only_fills(move) or len(move.head) > 1:
             read += move.patterns
-        if any(touches(change, path) for path in read) and _may_fire(move, after):
+        if any(touches(change, path) for path in read) and may_fire(move, after):
             return True
     return False
 

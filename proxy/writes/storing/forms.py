@@ -1,0 +1,174 @@
+"""A collection's documents in the client's version and in the stored one."""
+
+import logging
+import time
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Final
+
+from proxy.base.errors import Code
+from proxy.base.metrics import traffic
+from proxy.engine.operators.applier import MoveApplier
+from proxy.engine.operators.fields import document_of, fields_of
+from proxy.engine.operators.operator import Miss
+from proxy.mongo import raw
+from proxy.mongo.operation import Operation
+from proxy.mongo.replies import Page
+from proxy.writes.commands import with_pauses
+from proxy.writes.selection import chunks
+from proxy.writes.storing.merging import merged
+from proxy.writes.storing.trees import Members, differing, document_value, joined, key_of, members_of, unordered
+from proxy.writes.unique.outdated import may_fire
+from rewriting.base.caches import Cache
+from rewriting.language.move_syntax import Move
+from rewriting.moves import effects
+from rewriting.moves.move_set import MoveGroup, MoveSet
+from rewriting.query.prediction import Marker, index_keys
+from rewriting.query.reach import EVERY_KEY
+
+log = logging.getLogger(__name__)
+
+_MOST_AT_ONCE: Final = 1000
+_SECONDS_BETWEEN_WARNINGS: Final = 60
+_warned: Cache[tuple[str, str], float] = Cache(1000)
+
+
+@dataclass(frozen=True)
+class Forms:
+    operation: Operation
+    namespace: str
+    seen: MoveSet
+    """They give the client's version."""
+    kept: MoveSet
+    """They give the version to store."""
+
+    async def as_seen(self, documents: Sequence[bytes]) -> list[bytes]:
+        return await self._applied([(each, self.seen.groups) for each in documents])
+
+    async def as_kept(self, documents: Sequence[bytes]) -> list[bytes]:
+        return await self._applied([(each, self.kept.groups) for each in documents])
+
+    def related(self, keys: Iterable[str]) -> set[str]:
+        """These top-level keys, and all that they are called or are made from in either version."""
+        found, size = set(keys), -1
+        while size < (size := len(found)):
+            found.update(*(group.keys for moves in (self.seen, self.kept) for group in moves.groups_of(found)))
+        return found
+
+    async def updated(self, stored: Sequence[bytes], before: Sequence[bytes], after: Sequence[bytes]) -> list[bytes]:
+        """What to store for documents whose form in the client's version has changed from `before` to `after`."""
+        pairs = [(members_of(old), members_of(new)) for old, new in zip(before, after, strict=True)]
+        changed = [self.related(map(key_of, differing(*pair))) for pair in pairs]
+        parts = [
+            (joined(_part(each, keys)), self.kept.groups_of(keys))
+            for pair, keys in zip(pairs, changed, strict=True)
+            for each in pair
+        ]
+        forms = list(map(members_of, await self._applied([*parts, *((each, self.kept.groups) for each in stored)])))
+        whole = forms[len(parts) :]
+        sides = [(_part(whole[at], keys), forms[2 * at], forms[2 * at + 1]) for at, keys in enumerate(changed)]
+        found = []
+        for (_, order), document, keys, part in zip(
+            pairs, whole, changed, await self._merged(sides, changed), strict=True
+        ):
+            members = {name: value for name, value in document.items() if name not in _part(document, keys)} | part
+            found.append(joined({name: members[name] for name in order | members if name in members}))
+        return found
+
+    async def _merged(self, sides: list[tuple[Members, Members, Members]], changed: list[set[str]]) -> list[Members]:
+        """The finest merge that the client would read as what it wrote, and failing that, the changed keys anew."""
+        found, open = [after for _, _, after in sides], list(range(len(sides)))
+        for linking in ((), (*self.seen.moves, *self.kept.moves)):
+            tried = {at: each for at in open if (each := merged(*sides[at], linking)) != found[at]}
+            both = [(joined(each), self.seen.groups_of(changed[at])) for at in tried for each in (tried[at], found[at])]
+            read = [unordered(document_value(members_of(each))) for each in await self._applied(both)]
+            open = [at for at, ours, wanted in zip(tried, read[::2], read[1::2], strict=True) if ours != wanted]
+            for at in tried.keys() - set(open):
+                found[at] = tried[at]
+        return found
+
+    def note_values_left(self, stored: bytes) -> None:
+        """Logs and counts the values that no way back has taken. `stored` has the keys that were just written."""
+        document = raw.decode(stored)
+        for move in self.kept.moves:
+            if move.is_way_back and _is_left(move, document):
+                traffic.newer_values_stored += 1
+                now, subject = time.monotonic(), (self.namespace, move.text)
+                if now >= (_warned.get(subject) or 0):
+                    _warned.put(subject, now + _SECONDS_BETWEEN_WARNINGS)
+                    extra = {"namespace": self.namespace, "move": move.text, "at": str(move.position)}
+                    log.warning("a value stays in its newer form, where an older release misses it", extra=extra)
+
+    async def _applied(self, work: Sequence[tuple[bytes, Sequence[MoveGroup]]]) -> list[bytes]:
+        """Each document after its groups of moves. MongoDB applies those of which the proxy cannot be sure."""
+        found, left = [], dict[tuple[MoveGroup, ...], list[int]]()
+        async for at, (document, groups) in with_pauses(enumerate(work)):
+            document, others = _in_the_proxy(document, groups)
+            found.append(document)
+            if others:
+                left.setdefault(others, []).append(at)
+        for others, positions in left.items():
+            for part in chunks(positions, _MOST_AT_ONCE, lambda at: len(found[at])):
+                for at, document in zip(part, await self._in_mongodb([found[at] for at in part], others), strict=True):
+                    found[at] = document
+        return found
+
+    async def _in_mongodb(self, documents: Sequence[bytes], groups: Sequence[MoveGroup]) -> list[bytes]:
+        stages = [stage for group in groups for stage in group.encoded]
+        pipeline = [{"$documents": {"$literal": list(map(raw.wrap, documents))}}, *stages]
+        command = {"aggregate": 1, "pipeline": pipeline, "cursor": {"batchSize": len(documents) + 1}}
+        # mongos evaluates nothing in a database that does not exist yet.
+        for database in (self.namespace.partition(".")[0], "admin"):
+            if found := raw.documents_in(Page.of(await self.operation.ask(command, database)).batch):
+                break
+        if len(found) != len(documents):
+            raise Code.BSONObjectTooLarge.error("the documents to be written are too large in the version to store")
+        return found
+
+
+def _part(document: Members, keys: set[str]) -> Members:
+    """A move may read `_id` too."""
+    if EVERY_KEY in keys:
+        return document
+    return {name: value for name, value in document.items() if name == b"_id" or key_of(name) in keys}
+
+
+@lru_cache(maxsize=1024)
+def _applier(group: MoveGroup) -> MoveApplier | None:
+    return MoveApplier(group.moves) if all(move.is_basic for move in group.moves) else None
+
+
+def _in_the_proxy(document: bytes, groups: Sequence[MoveGroup]) -> tuple[bytes, tuple[MoveGroup, ...]]:
+    """The document, and the groups that are still to be applied to it."""
+    try:
+        fields = fields_of(document)
+    except Miss:
+        return document, tuple(groups)
+    left, decoded = [], None
+    for group in groups:
+        if applier := _applier(group):
+            with suppress(Miss):
+                applier.apply(changed := dict(fields))
+                fields = changed
+                continue
+        decoded = decoded or raw.decode(document)
+        if applier or any(not move.body or may_fire(move, decoded) for move in group.moves):
+            left.append(group)
+    return document_of(fields), tuple(left)
+
+
+def _is_left(way_back: Move, document: object) -> bool:
+    head = dict(way_back.head)
+    if gone := [taken.path for taken in way_back.body if taken.path not in head]:
+        if way_back.when or way_back.each:
+            return not way_back.when and may_fire(way_back, document)
+        values = (value for path in gone for value in index_keys(document, way_back.within + path))
+        return any(value is not Marker.MISSING for value in values)
+    # In place, only another type tells a value that has gone back from one that has not.
+    is_told = all(
+        not effects.kinds_set(way_back, head[taken.path]) & effects.changed_kinds(way_back, taken)
+        for taken in way_back.body
+    )
+    return is_told and not way_back.when and may_fire(way_back, document)

@@ -1,0 +1,215 @@
+"""The course of one statement under `--store`, and of several that can go together."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import takewhile
+from typing import Any, Final
+
+from proxy.base.errors import Code
+from proxy.mongo import raw
+from proxy.mongo.operation import document_at
+from proxy.writes import guards
+from proxy.writes.selection import RANDOM, WriteSelection, chunks, plain_value
+from proxy.writes.statements import MODIFY, WriteFailed, WriteOutcome
+from proxy.writes.steps import REFUSED_FILTER, OutgoingStatement, as_statement_error
+from proxy.writes.storing.renaming import translated
+from proxy.writes.storing.rewrites import Rewrite, Rewriter, rewritten
+from proxy.writes.strategies.batches import MOST_STATEMENTS, owners_of
+from proxy.writes.strategies.deleting import projection_of, returning
+from proxy.writes.strategies.single import MAX_ATTEMPTS, NOT_AN_UPSERT, takes_any_match, too_contended
+from proxy.writes.strategies.stored_copies import from_copies, matching_copies, read_stored
+from rewriting.moves.conditions import NO_DOCUMENT
+from rewriting.results.projections import needs_checking
+
+_MOST_COLLISIONS: Final = 3
+
+
+class StoringWrite:
+    def __init__(self, rewriter: Rewriter) -> None:
+        self._rewriter, self._forms = rewriter, rewriter.forms
+
+    async def write(self, selection: WriteSelection) -> WriteOutcome:
+        statement = selection.statement
+        if selection.is_upsert and selection.uses("$expr", "$sampleRate"):
+            return await selection.send(selection.upsert(NO_DOCUMENT))  # For MongoDB to refuse.
+        if statement.is_many and statement.is_replacement:
+            return await selection.send_to_none()  # Likewise.
+        if statement.is_many:
+            return await self._many(selection)
+        try:
+            outcome = await self._one(selection)
+        except WriteFailed as failure:
+            # MongoDB answers a retried `findAndModify` that had inserted only if it is an upsert again.
+            if failure.error.get("code") != NOT_AN_UPSERT or not selection.is_upsert:
+                raise
+            outcome = await selection.send(selection.upsert(NO_DOCUMENT))
+        if statement.kind == MODIFY and (value := raw.wrap(outcome.reply).get("value")) is not None:
+            return returning(outcome, await self._shown(selection, raw.bytes_of(value)))
+        return outcome
+
+    async def _shown(self, selection: WriteSelection, document: bytes) -> list[bytes]:
+        if selection.statement.fields.get("fields"):
+            return await from_copies(selection, [document], projection_of(selection))
+        return await self._forms.as_seen([document])
+
+    async def _one(self, selection: WriteSelection) -> WriteOutcome:
+        statement, steps, collisions = selection.statement, selection.steps, 0
+        projection, missed = document_at(statement.fields, "fields"), None
+        # MongoDB checks the projection, which is not sent again, or finds its record of an attempt on any shard.
+        if projection or (steps.sharded and steps.is_retryable):
+            missed = await selection.send_to_none()
+        if not (missed and missed.n) and (quick := self._translated(selection)):
+            missed = await selection.send(quick)
+        for _ in range(MAX_ATTEMPTS):
+            if missed and missed.n:
+                return missed
+            is_found, stored = await self._first(selection)
+            if is_found and stored is None:  # It has changed since it was found.
+                continue
+            if stored is None and not selection.is_upsert:
+                return missed or await selection.send_to_none()
+            try:
+                rewrite = await self._rewrite(selection, stored)
+            except WriteFailed:
+                if steps.is_retryable and (recorded := await selection.send_to_none()).n:
+                    return recorded  # The statement fails only on what its first attempt wrote.
+                if steps.in_transaction:  # The error must end the transaction, as it would on the twin.
+                    with suppress(WriteFailed):
+                        await selection.send(selection.rewritten(REFUSED_FILTER))
+                raise
+            try:
+                if (missed := await self._send(rewrite)).n:
+                    return missed
+            except WriteFailed as failure:
+                # A match may have been inserted since the read, which the next one would find.
+                collided = not (stored or steps.in_transaction) and failure.error.get("code") == Code.DuplicateKey
+                if not collided or (collisions := collisions + 1) == _MOST_COLLISIONS:
+                    raise
+        raise too_contended()
+
+    def _translated(self, selection: WriteSelection) -> OutgoingStatement | None:
+        statement = selection.statement
+        if statement.removes or selection.hint or not takes_any_match(selection) or selection.uses(*RANDOM):
+            return None
+        if needs_checking(document_at(statement.fields, "fields")):  # It could fail after the write.
+            return None
+        if self._rewriter.uniqueness.concerns(self._forms.related(statement.written_keys)):
+            return None
+        if (found := translated(selection, self._forms)) is None:
+            return None
+        return rewritten(selection, found[0], raw.wrap(found[1]), arrayFilters=statement.fields.get("arrayFilters"))
+
+    async def _first(self, selection: WriteSelection) -> tuple[bool, bytes | None]:
+        """Whether there was a match, and the first as it is stored, if it still matches."""
+        if selection.named_id is not None and not selection.hint:
+            stored = await _matching(selection, [selection.named_id])
+            return bool(stored), next(iter(stored), None)
+        if not (found := await selection.first(1)):
+            return False, None
+        return True, next(iter(await _matching(selection.in_place(found), [found[0]["_id"]])), None)
+
+    async def _rewrite(self, selection: WriteSelection, stored: bytes | None) -> Rewrite:
+        """All that can fail comes before the write."""
+        statement = selection.statement
+        if stored and statement.removes:
+            rewrite = Rewrite(selection, stored, stored, False)
+        else:
+            with as_statement_error():
+                (rewrite,) = await self._rewriter.rewrites([selection], [stored])
+                await self._rewriter.make_room([rewrite])
+        shown = rewrite.new if statement.fields.get("new") else stored
+        if shown and needs_checking(document_at(statement.fields, "fields")):
+            await self._shown(selection, shown)
+        return rewrite
+
+    async def _send(self, rewrite: Rewrite) -> WriteOutcome:
+        outcome = await rewrite.selection.send(self._rewriter.statement(rewrite))
+        if not outcome.n:
+            return outcome
+        self._rewriter.note_written(rewrite)
+        return outcome if rewrite.is_counted_right else outcome._replace(modified=int(rewrite.modifies))
+
+    async def _many(self, selection: WriteSelection) -> WriteOutcome:
+        total = WriteOutcome()
+        for ids in chunks(await selection.ids(), MOST_STATEMENTS):
+            for stored in chunks(await _matching(selection, ids), MOST_STATEMENTS, len):
+                narrowed = [selection.narrowed(_id_of(each)) for each in stored]
+                rewrites = await self._rewrites([selection] * len(stored), stored)
+                for outcome in await self._in_batches(narrowed, rewrites, ordered=True, last=False):
+                    if outcome.error:
+                        raise WriteFailed(outcome.error)
+                    total = total.plus(outcome)
+        if total.n:
+            return total
+        return await self._one(selection) if selection.is_upsert else await selection.send_to_none()
+
+    async def together(self, selections: Sequence[WriteSelection], *, ordered: bool) -> list[WriteOutcome] | None:
+        """For `independent` statements. None if one read does not tell which document is whose."""
+        try:
+            if (owners := await owners_of(selections)) is None:
+                return None
+            first, keys = selections[0], [tuple(each.filter.values()) for each in selections]
+            stored = await read_stored(first, [owners[key] for key in keys if key in owners])
+        except WriteFailed:
+            if selections[0].steps.in_transaction:
+                raise
+            return None
+        seen = raw.decode_all(await self._forms.as_seen(stored))
+        by_key = {
+            tuple(plain_value(each, path) for path in first.filter): own for each, own in zip(seen, stored, strict=True)
+        }
+        # A statement whose document has changed since the first read, or that has nothing to write, goes by itself.
+        ready = [at for at, key in enumerate(keys) if key in by_key or (key not in owners and selections[at].is_upsert)]
+        found = await self._rewrites([selections[at] for at in ready], [by_key.get(keys[at]) for at in ready])
+        rewrites = dict(zip(ready, found, strict=True))
+        return await self._in_batches(selections, list(map(rewrites.get, range(len(keys)))), ordered=ordered, last=True)
+
+    async def _rewrites(
+        self, selections: Sequence[WriteSelection], stored: Sequence[bytes | None]
+    ) -> Sequence[Rewrite | None]:
+        """If one fails, all are left to be written singly, and the error comes again in its turn."""
+        try:
+            with as_statement_error():
+                rewrites = await self._rewriter.rewrites(selections, stored)
+                await self._rewriter.make_room(rewrites)
+        except WriteFailed:
+            return [None] * len(stored)
+        return [each if each.is_counted_right else None for each in rewrites]
+
+    async def _in_batches(
+        self, selections: Sequence[WriteSelection], rewrites: Sequence[Rewrite | None], *, ordered: bool, last: bool
+    ) -> list[WriteOutcome]:
+        """An outcome for each statement that ran. One with no rewrite, or whose guard fails, is written by itself."""
+        steps, outcomes = selections[0].steps, list[WriteOutcome]()
+        statements = [self._rewriter.statement(each, in_a_batch=True) if each else None for each in rewrites]
+        while (start := len(outcomes)) < len(selections) and not (ordered and outcomes and outcomes[-1].error):
+            if not (run := list(filter(None, takewhile(bool, statements[start:])))):
+                outcomes.append(await self._singly(selections[start]))
+                continue
+            batch = next(chunks(run, MOST_STATEMENTS, lambda each: len(each.encoded)))
+            sent = await steps.send(batch, ordered=ordered, last=last and start + len(batch) == len(selections))
+            for selection, rewrite, outcome in zip(selections[start:], rewrites[start:], sent, strict=False):
+                collided = selection.is_upsert and guards.failed_to_insert(outcome.error)
+                if (collided or guards.asks_for_retry(outcome.error)) and not steps.in_transaction:
+                    outcome = outcome.plus(await self._singly(selection))
+                elif rewrite and not outcome.error:
+                    self._rewriter.note_written(rewrite)
+                outcomes.append(outcome)
+        return outcomes
+
+    async def _singly(self, selection: WriteSelection) -> WriteOutcome:
+        try:
+            return await self._one(selection)
+        except WriteFailed as failure:
+            return WriteOutcome(error=failure.error)
+
+
+async def _matching(selection: WriteSelection, ids: Sequence[Any]) -> list[bytes]:
+    """Those of the documents that still match, as they are stored."""
+    if (filter := selection.stored_recheck) is not None:
+        return await read_stored(selection, ids, filter)
+    return [each.stored for each in await matching_copies(selection, ids, whole=True)]
+
+
+def _id_of(document: bytes) -> Any:
+    return next(each.value for each in raw.elements(document) if each.name == b"_id")
