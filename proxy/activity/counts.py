@@ -47,7 +47,10 @@ class MoveCounts:
                 counts.conflicts += 1
                 if counts.conflicts == 1:
                     details = {"namespace": namespace, "move": move.text, "at": str(move.position)}
-                    mend = f"`mongoreason migrate {namespace}` lists such documents, and --resolve settles them"
+                    mend = (
+                        f"`mongoreason migrate {namespace}` lists such documents, and --resolve settles them. If an "
+                        "older release still writes, its changes are hidden: serve with --store and its version"
+                    )
                     log.warning("a move met its first conflict", extra=details | {"mend": mend})
 
     def status(self, moves: Sequence[Move], source: str) -> list[dict[str, Any]]:

@@ -32,7 +32,6 @@ class Traffic(Collector):
     upstream_changes: int = 0
     unreasoned_writes: int = 0
     newer_values_stored: int = 0
-    conflicts_met: int = 0
     reloads: int = 0
     failed_reloads: int = 0
     replaced_workers: int = 0
@@ -53,7 +52,6 @@ class Traffic(Collector):
             ("upstream_changes", "Moves to another upstream member"),
             ("unreasoned_writes", "Writes under --always, relayed as they came, whose filter names an inferable key"),
             ("newer_values_stored", "Values that --store left in a newer form, since no way back would keep them"),
-            ("conflicts_met", "Documents with both an old and a new key that an update met, without --store"),
             ("reloads", "Attempts to read the rules again"),
             ("failed_reloads", "Those that failed, and left the old rules in force"),
             ("replaced_workers", "Worker processes that died and were replaced"),

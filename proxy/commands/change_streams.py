@@ -1,12 +1,15 @@
 """Change streams, whose events get their documents' current forms."""
 
+from functools import partial
+
 from proxy.commands.flag import Flag
 from proxy.commands.services import Services
 from proxy.mongo import raw
 from proxy.mongo.operation import Operation, document_at
 from proxy.server.exchange import Request
 from rewriting.base.errors import Unsupported
-from rewriting.moves.reads.change_streams import current_events
+from rewriting.moves.reads import update_descriptions
+from rewriting.moves.reads.change_streams import current_events, is_of_its_collection
 from rewriting.moves.reads.pipelines import is_pipeline
 
 
@@ -27,5 +30,9 @@ async def change_stream(services: Services, operation: Operation, request: Reque
     if not moves:
         return None
     raw.require_exact(request.raw)
-    pipeline = [first, *current_events(options, moves, among), *rest]
+    stages = current_events(options, moves, among)
+    has_versions = services.store or services.versions.of(operation.client) is not None
+    if has_versions and not update_descriptions.is_left_out(rest):
+        stages += update_descriptions.current_descriptions(moves, partial(is_of_its_collection, among))
+    pipeline = [first, *stages, *rest]
     return raw.bytes_of(await operation.client.run(command | {"pipeline": pipeline}))

@@ -40,7 +40,7 @@ class Uniqueness:
         """For documents and their changed keys. Other holders of a key get the stored form, where MongoDB sees them."""
         self.refuse_unguarded({key for _, keys in written for key in keys})
         documents = [raw.decode(document) for document, keys in written if self.concerns(keys)]
-        await self.holders.make_current(claim for each in documents for claim in claims_of(self.holders.keys, each))
+        await self.holders.make_current([claim for each in documents for claim in claims_of(self.holders.keys, each)])
 
     def refuse_unguarded(self, keys: Set[str] | None) -> None:
         """For a write of these top-level keys, or of any."""

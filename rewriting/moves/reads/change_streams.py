@@ -20,8 +20,13 @@ def current_events(options: Mapping[str, Any], moves: Iterable[Move], among: str
 
 
 def _moved(among: str | None, move: Move, document: str) -> Expression:
-    conditions = [] if among is None else [_is_in(glob_pattern(move.scope)), _is_in(among)]
-    return either(all_hold([of_kind(document, kinds.OBJECT), *conditions]), firing.applied(move, document), document)
+    applies = all_hold([of_kind(document, kinds.OBJECT), is_of_its_collection(among, move)])
+    return either(applies, firing.applied(move, document), document)
+
+
+def is_of_its_collection(among: str | None, move: Move) -> Expression:
+    """A test of an event."""
+    return all_hold([] if among is None else [_is_in(glob_pattern(move.scope)), _is_in(among)])
 
 
 def _is_in(pattern: str) -> Expression:
