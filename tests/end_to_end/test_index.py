@@ -86,7 +86,7 @@ def test_under_moves_the_mirrors_serve_the_applications_queries(mongod, database
     database = mongod.client[database_name]
     database.events.insert_many([forms[n % 3](f"user{n % 4}", n) for n in range(600)])
     database.events.create_index([("email", 1), ("at", -1)])
-    assert len(proposed(index("--apply", "--json"))) == 5
+    assert len(proposed(index("--apply", "--json"))) == 2
     events = start_proxy(mongod, moves, "--always", f"{database_name}.*").connect()[database_name].events
     database.command("profile", 2)
     within = events.find({"email": "user1", "at": {"$gte": 100, "$lt": 120}})

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import shutil
 import subprocess
 import tarfile
@@ -13,7 +14,8 @@ import pytest
 
 from proxy.base.settings import Address, Settings, load_settings
 from tests.summaries.support import Summaries, assert_partitions_hold, node_at
-from tests.support.cli import Proxy
+from tests.support.cli import Proxy, run_cli
+from tests.support.stored_bytes import stored_bytes
 
 RELEASE = "341356f"
 FILES = Path(__file__).with_name("released")
@@ -80,9 +82,9 @@ def test_a_stored_summary_needs_no_scan(mongod, tmp_path):
 
 
 @pytest.fixture
-def release(tmp_path):
+def release(tmp_path, request):
     """The released source, from this repository's history. An embedded mongod's folder is too large to keep."""
-    command = ["git", "archive", RELEASE]
+    command = ["git", "archive", getattr(request, "param", RELEASE)]
     archive = shutil.which("git") and subprocess.run(command, cwd=FILES.parents[2], capture_output=True)
     if not archive or archive.returncode:
         pytest.skip("this copy of the project has no history")
@@ -108,3 +110,32 @@ def test_a_state_folder_with_an_embedded_mongod(release, tmp_path):
         assert list(orders.find({"email": "bob@example.org"}, comment="reasoning")) == [ORDERS[1]]
         (summary,) = orders.database.command("mongoreason", "status")["summaries"]
         assert (summary["state"], summary["scans"]) == ("current", 0)
+
+
+@pytest.mark.parametrize("release", ["b716362"], indirect=True)
+def test_mirrors_and_originals(release, mongod, start_proxy, database_name):
+    people = mongod.client[database_name].people
+    people.insert_many([{"_id": 1, "org": 1, "mail": "a"}, {"_id": 2, "tenant": 1, "email": "b"}])
+    people.create_index(["tenant", "email"])
+    proxy = start_proxy(mongod, f"[{people.full_name}]\nmail => email\norg => tenant", "--always", people.full_name)
+    seen, before = proxy.connect()[database_name].people, stored_bytes(people)
+
+    def run(command, *flags, **variables):
+        result = run_cli(
+            command, people.full_name, *flags, "--rules", proxy.rules_file, "--upstream", mongod.uri, env=variables
+        )
+        assert result.returncode == 0, result.stderr
+        return result.stdout
+
+    run("index", "--apply", PYTHONPATH=str(release))
+    run("migrate", "--apply", PYTHONPATH=str(release))
+    assert sum(bool(re.fullmatch("mongoreason_mirror_[0-9a-f]{8}", name)) for name in people.index_information()) == 3
+    assert (list(seen.index_information()), seen.database.list_collection_names()) == (
+        ["_id_", "tenant_1_email_1"],
+        ["people"],
+    )
+    run("migrate", "--undo")
+    assert stored_bytes(people) == before
+    assert "no further index would help" in run("index")
+    seen.drop_index("tenant_1_email_1")
+    assert list(people.index_information()) == ["_id_"]

@@ -8,7 +8,7 @@ from pymongo.errors import BulkWriteError, OperationFailure
 from tests.support.cli import Proxy
 
 MOVES = """
-[*.people]
+[*.people*]
 mail => email
 org => tenant
 state => status

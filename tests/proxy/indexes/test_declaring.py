@@ -138,6 +138,19 @@ def test_a_declaration_lasts_as_long_as_its_index(people):
     assert people.seen.index_information()["email_1"]["sparse"] is True
 
 
+def test_declarations_follow_their_collection(people):
+    people.fill(ANN, BOB)
+    people.seen.create_index("email", unique=True)
+    declared, renamed = people.seen.index_information(), people.seen.database.people_renamed
+    people.seen.rename(renamed.name)
+    assert renamed.index_information() == declared
+    with pytest.raises(DuplicateKeyError):
+        renamed.insert_one({"email": "ann"})
+    renamed.drop()
+    renamed.insert_many([{"email": "ann"}, {"email": "ann"}])
+    assert list(renamed.index_information()) == ["_id_"]
+
+
 def test_a_declaration_in_a_later_format_is_refused(people):
     people.stored.create_index("email")
     record = {"_mongoreason_declared": {"$eq": {"format": 2}}}

@@ -120,7 +120,7 @@ def test_a_key_stays_unique_wherever_a_replacement_is_killed(people, step):
 def test_serve_and_check_report_and_finish_leaves_the_twin(people, mongod, start_proxy, tmp_path):
     people.fill(ANN, BOB, EVE)
     name, rules = people.stored.full_name, tmp_path / "people.rules"
-    rules.write_text(MOVES.replace("*.people", name).partition("[*.prices]")[0])
+    rules.write_text(MOVES.replace("*.people*", name).partition("[*.prices]")[0])
     people.stored.create_index("mail", unique=True)
 
     def cli(*arguments, code=0):
