@@ -59,6 +59,8 @@ def is_well_formed(index: Any) -> bool:
         isinstance(each, int | float) and 0 < each < 10**5 for each in weights.values()
     ):
         return False
+    if weights and "text" not in index["key"].values():
+        return False
     is_filter = partial is None or (isinstance(partial, dict) and not index.get("sparse"))
     return bool(index["key"]) and is_filter and (isinstance(weights, dict) or weights == "$**")
 

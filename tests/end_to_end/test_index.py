@@ -93,5 +93,6 @@ def test_under_moves_the_mirrors_serve_the_applications_queries(mongod, database
     assert sorted(each["at"] for each in within) == list(range(101, 120, 4))
     assert [each["at"] for each in events.find({"email": "user1"}).sort("at", -1).limit(3)] == [597, 593, 589]
     database.command("profile", 0)
-    reads = database.system.profile.find({"ns": events.full_name, "command.pipeline": {"$exists": True}})
+    of_the_client = {"docsExamined": {"$exists": True}, "appName": {"$exists": False}}
+    reads = database.system.profile.find({"ns": events.full_name, **of_the_client})
     assert 0 < max(each["docsExamined"] for each in reads) <= 30
