@@ -183,9 +183,9 @@ def report(direct: Recorder, proxied: Recorder, counted: int, served: int) -> bo
     for test in sorted(direct.reasons.keys() & proxied.reasons.keys()):
         print(f"fails both ways: {test}")
     differing = sorted({test for test, _ in direct.outcomes.items() ^ proxied.outcomes.items()})
-    # A fail point on `count` cannot fire if the proxy sends an aggregation in its place.
+    # A fail point cannot fire on a `distinct` sent as an aggregation, or on a `getMore` that the proxy answers itself.
     excused = {test: names for test, names in proxied.old_forms.unmet_fail_points.items() if test in differing}
-    excused = {test: names for test, names in excused.items() if not set(names).isdisjoint(READS)}
+    excused = {test: names for test, names in excused.items() if not set(names).isdisjoint((*READS, "getMore"))}
     for test, names in excused.items():
         print(f"excused, since the proxy sent no {' or '.join(names)}: {test}")
     differing = [test for test in differing if test not in excused]
