@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 
 from bson import ObjectId
 
-from tests.histories.tables import FORMS, MOVABLE, STATES
+from tests.histories.tables import BACK_LINES, FORMS, MOVABLE, STATES
 
 TENANTS, RANKS, TAGS, SKUS, OWNERS = 4, 6, 8, 8, 10
 OPENING = datetime(2024, 1, 1)
@@ -35,6 +35,7 @@ class Schema:
     releases: tuple[frozenset[str], ...]
     """The facts that each old release stores in an old form. The twin has no old release."""
     inferred: bool = False
+    has_ways_back: bool = False
 
     @classmethod
     def draw(cls, random, mode, important):
@@ -45,14 +46,17 @@ class Schema:
             if fact == important[0] or random.random() < (0.6 if fact in important else 0.15):
                 forms[fact] = "rename" if random.random() < 0.2 else random.choice(fitting)
         some = frozenset(fact for fact in forms if random.random() < 0.6)
-        return cls(forms, (frozenset(forms), some), mode.inferred)
+        return cls(forms, (frozenset(forms), some), mode.inferred, mode.stores_old_forms)
 
     def twin(self):
         return Schema(self.forms, ())
 
     def text(self):
-        forms = {fact: FORMS[name] for fact, name in self.forms.items()}
-        return "\n".join((f.rules if self.inferred else f.moves).replace("KEY", fact) for fact, f in forms.items())
+        def lines(name):
+            back = f"\n  back {BACK_LINES[name]}" if self.has_ways_back and name in BACK_LINES else ""
+            return FORMS[name].rules if self.inferred else FORMS[name].moves + back
+
+        return "\n".join(lines(name).replace("KEY", fact) for fact, name in self.forms.items())
 
     def path(self, fact):
         return FORMS[self.forms[fact]].path.replace("KEY", fact) if fact in self.forms else fact

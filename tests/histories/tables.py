@@ -189,6 +189,18 @@ FORMS = {
     ),
 }
 
+BACK_LINES = {
+    "convert": "{KEY: $v} => {KEY_text: toString($v)}",
+    "convert in place": "{KEY: $v} => {KEY: toString($v)}",
+    "convert a date": '{KEY: $v} => {KEY_text: formatDate($v, "%Y-%m-%dT%H:%M:%SZ")}',
+    "convert an id": "{KEY: $v} => {KEY_text: toString($v)}",
+    "join": '{KEY: $v} => {KEY_user: split($v, "@", 0), KEY_host: split($v, "@", -1)}',
+    "when and convert": "{KEY: $v} => {KEY_text: toString($v)}",
+    "each converts": "$v => toUpper($v)",
+    "tested in place": '{KEY: $v} => {KEY: split($v, "@", 0)}',
+}
+"""For the forms whose way back is not derived."""
+
 
 @dataclass(frozen=True)
 class Mode:
@@ -201,6 +213,8 @@ class Mode:
     """Further options of `serve`."""
     migrate: tuple[str, ...] = ()
     """Further options of `migrate --apply`."""
+    after_a_kill: tuple[str, ...] | None = None
+    """The options of `serve` with which the proxy comes back, if they change."""
     allows: Callable[[Form], bool] = lambda form: True
     stores_old_forms: bool = False
     """Such a mode is not drawn on a standalone server, whose trials need to know in which direction forms change."""
@@ -209,6 +223,11 @@ class Mode:
 MODES = {
     "moves": Mode(6),
     "rules": Mode(2, inferred=True, allows=lambda form: bool(form.rules)),
+    "store 1": Mode(1, serve=("--store", "1"), migrate=("--to", "1"), stores_old_forms=True),
+    "store 1, then 2": Mode(1, serve=("--store", "1"), after_a_kill=("--store", "2"), stores_old_forms=True),
+    "store 2, then 1": Mode(
+        1, serve=("--store", "2"), after_a_kill=("--store", "1"), migrate=("--to", "1"), stores_old_forms=True
+    ),
 }
 
 INDEX_SOURCES = ("index --apply", "index --apply", "index --apply", "proxy", "application")

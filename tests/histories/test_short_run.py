@@ -35,3 +35,11 @@ def test_the_checker_finds_nothing(testbed, seed, workload, fault):
     result = trial.run(testbed, _OPERATIONS)
     assert not result.anomalies, report(trial, result.anomalies)
     assert result.counts["done"] > _OPERATIONS / 2
+
+
+@pytest.mark.parametrize("testbed", ["replica"], indirect=True, scope="module")
+def test_both_releases_write_through_a_kill_and_a_change_of_the_stored_version(testbed):
+    trial = Trial(2, testbed.server, "counters", mode="store 1, then 2")
+    result = trial.run(testbed, _OPERATIONS)
+    assert not result.anomalies, report(trial, result.anomalies)
+    assert result.counts["kills"] and result.counts["done"] > _OPERATIONS / 2

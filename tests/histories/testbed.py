@@ -19,6 +19,7 @@ from tests.support.waiting import wait_until
 
 # Two members are enough for secondary reads and elections, and cost a third less than three.
 SERVERS = {"replica": lambda folder: ReplicaSet(folder, size=2), "standalone": Mongod, "sharded": Cluster}
+_ALWAYS = ("--always", "mixed_*.*")
 _STEPS_BETWEEN_YIELDS = 10
 """A scan sees other clients' writes only after it yields, which it would hardly ever do in a small collection."""
 
@@ -64,7 +65,7 @@ class Testbed:
             return
         if self.proxy:
             self.proxy.stop()
-        self.proxy = Proxy(self._folder / "proxy", self.uri, rules, "--always", "mixed_*.*", *arguments)
+        self.proxy = Proxy(self._folder / "proxy", self.uri, rules, *_ALWAYS, *arguments)
         self.proxy.start()
         self._serve = arguments
 
@@ -76,13 +77,16 @@ class Testbed:
         fresh, self._log_read = log[self._log_read :], len(log)
         return [line.replace("\\n", "\n")[-480:] for line in fresh.splitlines() if "Traceback" in line]
 
-    def kill_proxy(self, random):
+    def kill_proxy(self, random, arguments=None):
+        """It comes back with the arguments, if any are given."""
         self.proxy.kill()
         # MongoDB would abort the transactions that were left open only after a minute, and block their documents.
         sessions = [{"$currentOp": {"idleSessions": True}}, {"$match": {"transaction.parameters.autocommit": False}}]
         for mongod in self._mongods:
             if left := [{"id": each["lsid"]["id"]} for each in mongod.client.admin.aggregate(sessions)]:
                 mongod.client.admin.command("killSessions", left)
+        if arguments is not None:
+            self.proxy.arguments, self._serve = [*_ALWAYS, *arguments], arguments
         self.proxy.start()
 
     def hold_election(self, random):

@@ -67,6 +67,7 @@ class Trial:
         self.has_old_writer = random.random() < (0.7 if self.migrates else 0.85)
         self.summarised = random.random() < 0.7
         drawn = random.choice([None, None, None, "kill", None if server == "standalone" else "election"])
+        drawn = "kill" if self.mode.after_a_kill else drawn
         self.fault = drawn if fault == "drawn" else fault
         # A plan that was made while every document was current must survive the first old one.
         self.old_share = random.choice([0, 0.1, 0.65, 0.65, 1])
@@ -174,7 +175,10 @@ class _Run:
                 if faulty and trial.fault and not (self._is_twin and trial.fault == "kill"):
                     self._await_progress(self._random.randrange(first, max(first + 1, (first + goal) // 2)), over)
                     self._history.faults.append(self._recorder.now())
-                    (self._testbed.kill_proxy if trial.fault == "kill" else self._testbed.hold_election)(self._random)
+                    if trial.fault == "kill":
+                        self._testbed.kill_proxy(self._random, trial.mode.after_a_kill)
+                    else:
+                        self._testbed.hold_election(self._random)
                     self.counts[f"{trial.fault}s"] += 1
                 for client in clients:
                     client.result()

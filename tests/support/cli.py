@@ -51,7 +51,7 @@ class Proxy:
         self._command = [*(command or [*MONGOREASON, "serve"]), "--rules", self.rules_file]
         self._command += ["--state-dir", self.state_dir, "--metrics", "127.0.0.1:0"]
         self._command += ["--upstream", upstream] if upstream else []
-        self._arguments = [str(argument) for argument in arguments]
+        self.arguments = [str(argument) for argument in arguments]
 
     def __enter__(self):
         try:
@@ -69,7 +69,7 @@ class Proxy:
 
     def start(self):
         """Start, or start again on the same port and state."""
-        command = [*self._command, "--listen", f"127.0.0.1:{self.port}", *self._arguments]
+        command = [*self._command, "--listen", f"127.0.0.1:{self.port}", *self.arguments]
         with open(self._out, "wb") as out, open(self._err, "ab") as err:
             self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=out, stderr=err, env=self._env)
         self.port = int(wait_until(self._announcement, "the proxy to listen").rpartition(":")[2])

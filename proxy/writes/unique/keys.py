@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Final
 
 from proxy.indexes import declarations, places, stored_forms
-from proxy.indexes.declarations import CARRIED, LEASE_SECONDS
+from proxy.indexes.declarations import CARRIED, LEASE_SECONDS, OLD
 from proxy.metadata.catalog import CollectionCatalog
 from proxy.mongo.operation import Operation
 from proxy.writes.guards import moves_of
@@ -85,7 +85,7 @@ class UniqueKeys:
 
     @classmethod
     def of(cls, stored: Sequence[Index], moves: MoveSet) -> "UniqueKeys":
-        carried = (index for index in stored if index["name"].startswith(CARRIED))
+        carried = (index for index in stored if index["name"].startswith((CARRIED, OLD)))
         # An index that has `_id` among its keys can meet no duplicate.
         unique = [
             (index, {split(path)[0] for path in places.moved_paths(index, moves)})
