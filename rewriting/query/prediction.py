@@ -1,9 +1,10 @@
 """What an update's changes make of a document that is known wholly, or not at all.
 
 Where the result depends on more than can be told here, as for `$pull` or the positional `$`, it holds every value that
-the real one could, and is marked as not exact.
+the real one could, and is marked as not exact. So is the result of an update that MongoDB will refuse.
 """
 
+import itertools
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from enum import Enum
@@ -34,7 +35,9 @@ _BITWISE: Final = {"and": operator.and_, "or": operator.or_, "xor": operator.xor
 class Prediction:
     def __init__(self, before: Any, changes: Iterable[Change]) -> None:
         """`before` is a decoded document, which is not changed, or `Marker.UNKNOWN`."""
-        self.is_exact = True
+        changes = list(changes)
+        paths = sorted(change.path for change in changes)
+        self.is_exact = all(map(all, paths)) and not any(b[: len(a)] == a for a, b in itertools.pairwise(paths))
         self.document = self._before = before
         for change in changes:
             self.document = self._changed(self.document, change.path, partial(self._new, change))
@@ -43,8 +46,8 @@ class Prediction:
         if not path:
             return new(node)
         key, rest = path[0], path[1:]
-        if isinstance(node, list):
-            return self._in_array(node, key, rest, new) if is_position(key) else node
+        if isinstance(node, list) and is_position(key):
+            return self._in_array(node, key, rest, new)
         if node is Marker.UNKNOWN:
             return node if is_position(key) else PartlyKnown({key: self._changed(node, rest, new)})
         if key.startswith("$"):
@@ -81,10 +84,14 @@ class Prediction:
             return Marker.MISSING
         if effect is Effect.COPIES:
             source = value_at(self._before, operand)
+            parents = (
+                value_at(self._before, path[:end]) for path in (operand, change.path) for end in range(len(path))
+            )
+            self.is_exact &= not any(isinstance(parent, list) for parent in parents)
             return old if source is Marker.MISSING else source
         if effect is Effect.CALCULATES:
             result = _calculated(0 if old is Marker.MISSING else old, change)
-            self.is_exact &= result is not Marker.UNKNOWN
+            self.is_exact &= result is not None and result is not Marker.UNKNOWN
             return old if result is None else result
         if old is Marker.MISSING and effect in (Effect.BOUNDS, Effect.REMOVES_ELEMENTS):
             return operand if effect is Effect.BOUNDS else old

@@ -31,6 +31,16 @@ _CLOCKS: Final = (b"$$NOW", b"$$CLUSTER_TIME")
 
 async def for_document(holders: Holders, selection: WriteSelection, ids: Sequence[Any]) -> WriteSelection:
     """The selection for the document with the one id, or with none for an upsert that inserts."""
+    try:
+        return await _checked(holders, selection, ids)
+    except WriteFailed:
+        # What an earlier attempt wrote may be the cause. MongoDB then answers the statement from its record.
+        if selection.steps.is_retryable and (await selection.send_to_none()).n:
+            return selection
+        raise
+
+
+async def _checked(holders: Holders, selection: WriteSelection, ids: Sequence[Any]) -> WriteSelection:
     statement = selection.statement
     try:
         changes = parse_update(statement.change)
