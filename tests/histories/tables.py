@@ -220,8 +220,17 @@ class Mode:
     """Such a mode is not drawn on a standalone server, whose trials need to know in which direction forms change."""
 
 
+_WITH_A_WAY_BACK = ("rename", "hoist", "nest", "chain", "map and rename", "default number", "wrap", "within")
+
 MODES = {
     "moves": Mode(6),
+    "moves stored as version 1": Mode(
+        1,
+        serve=("--store", "1"),
+        migrate=("--to", "1"),
+        allows=lambda form: form in map(FORMS.get, _WITH_A_WAY_BACK),
+        stores_old_forms=True,
+    ),
     "rules": Mode(2, inferred=True, allows=lambda form: bool(form.rules)),
     "store 1": Mode(1, serve=("--store", "1"), migrate=("--to", "1"), stores_old_forms=True),
     "store 1, then 2": Mode(1, serve=("--store", "1"), after_a_kill=("--store", "2"), stores_old_forms=True),
