@@ -13,7 +13,8 @@ const errors = [];
 
 const workers = Array.from({ length: WORKERS }, (_, number) => {
   const backend = new MongoBackend({ address });
-  const agenda = new Agenda({ backend, name: `worker ${number}`, processEvery: 200, defaultLockLimit: 10 });
+  // Agenda polls whether or not its last poll was answered, so a short interval swamps a busy machine.
+  const agenda = new Agenda({ backend, name: `worker ${number}`, processEvery: 2000, defaultLockLimit: 15 });
   const record = ({ attrs }) => runs.push({ worker: number, name: attrs.name, order: attrs.data.order });
   agenda.define("send", async (job) => {
     record(job);
@@ -29,5 +30,5 @@ await Promise.all(workers.map((agenda) => agenda.start()));
 const queue = new MongoClient(address).db().collection("agendaJobs");
 const finished = () => queue.countDocuments({ lastFinishedAt: { $type: "date" } });
 const deadline = Date.now() + PATIENCE_MS;
-while ((await finished()) < 2 * Number(jobs) && Date.now() < deadline) await sleep(200);
+while ((await finished()) < 2 * Number(jobs) && Date.now() < deadline) await sleep(500);
 process.stdout.write(JSON.stringify({ runs, errors }), () => process.exit(0));
