@@ -132,7 +132,7 @@ class Dispatcher:
 
 async def _untranslated(services: Services, operation: Operation, request: Request) -> None:
     if request.name not in RELAYED:
-        refuse: Route = REFUSED.get(request.name, stored_forms.refuse)
+        refuse: Route = REFUSED.get(request.name, stored_forms.refuse_unknown)
         await refuse(services, operation, request)
     await relay(services, operation, request)
 

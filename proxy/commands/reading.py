@@ -1,7 +1,5 @@
 """`find`, `count`, `distinct`, `aggregate`, and `explain` of these: what is in force for one, and who answers it."""
 
-from typing import Final
-
 from proxy.base.errors import Code, CommandError
 from proxy.commands import read_only
 from proxy.commands.change_streams import change_stream
@@ -9,16 +7,12 @@ from proxy.commands.flag import Flag, flag_of
 from proxy.commands.labelled import find_labelled
 from proxy.commands.services import Services
 from proxy.engine.binding import NO_RULES, ResultOptions
-from proxy.engine.passes.push_through_moves import merge_target
 from proxy.mongo import raw
 from proxy.mongo.operation import Command, Operation
 from proxy.server.exchange import Reply, Request
+from rewriting import Rules
 from rewriting.base.errors import Unsupported
 from rewriting.query import pipelines
-
-_NOT_ON_DOCUMENTS: Final = frozenset(
-    {"$changeStream", "$collStats", "$indexStats", "$planCacheStats", "$listSessions", "$listSearchIndexes"}
-)
 
 
 def refusal(what: str) -> CommandError:
@@ -32,9 +26,11 @@ def cannot_infer(command: Command) -> str | None:
     name, collection = next(iter(command.items()))
     if command.get("tailable"):
         return "a tailable cursor"
-    for stage, _ in pipelines.stages_in(command["pipeline"]) if "pipeline" in command else ():
-        if stage in _NOT_ON_DOCUMENTS:
-            return f"a pipeline with {stage}"
+    if stages := command.get("pipeline"):
+        if any(stage == "$changeStream" for stage, _ in pipelines.stages_in(stages)):
+            return "a pipeline with $changeStream"
+        if pipelines.makes_own_documents(stages):  # The collections that it joins may have rules.
+            return None if any(pipelines.joined_names(stages)) else f"a pipeline with {next(iter(stages[0]))}"
     return None if isinstance(collection, str) else f"{name} without a collection's name"
 
 
@@ -109,14 +105,20 @@ async def _by_the_engine(
         raise refusal(unsupported)
     if command.get("tailable") and own.moves:
         raise Unsupported("a tailable cursor cannot give current forms: use a change stream")
-    if target := writes and merge_target(statement):
-        database, _, name = target.partition(".")
-        there = Operation(operation.client, {"aggregate": name, "$db": database})
-        if keys := await services.writer.unique_keys.get(there, statement.binding.rules, name):
-            raise Unsupported(
-                f"$merge cannot keep {keys.keys[0].index['name']} of {target} unique, since a move affects its key: "
-                "use a bulk of upserts"
-            )
+    if writes:
+        await _refuse_unchecked_keys(services, operation, command, statement.binding.rules)
     if not (options or writes or statement.binding.has_moves or statement.binding.is_virtual):
         return None
     return await engine.answer(statement)
+
+
+async def _refuse_unchecked_keys(services: Services, operation: Operation, command: Command, rules: Rules) -> None:
+    """What `$out` and `$merge` store does not pass through the proxy, and may be in an old form."""
+    for stage, database, name in pipelines.other_namespaces(command["pipeline"], operation.database):
+        if stage in pipelines.WRITING and rules.moves_for(f"{database}.{name}"):
+            there = Operation(operation.client, {"aggregate": name, "$db": database})
+            if keys := await services.writer.unique_keys.get(there, rules, name):
+                raise Unsupported(
+                    f"{stage} cannot keep {keys.keys[0].index['name']} of {database}.{name} unique, since a move "
+                    "affects its key: use inserts or a bulk of upserts"
+                )

@@ -8,14 +8,14 @@ _ON_STORED_DATA: Final = """
     planCacheClear planCacheClearFilters planCacheListFilters planCacheSetFilter setQuerySettings removeQuerySettings
     setIndexCommitQuorum createSearchIndexes dropSearchIndex listSearchIndexes updateSearchIndex configureQueryAnalyzer
     cleanupStructuredEncryptionData compactStructuredEncryptionData getQueryableEncryptionCountInfo
-    timeseriesCatalogBucketParamsChanged
+    timeseriesCatalogBucketParamsChanged upgradeDowngradeViewlessTimeseries replicateSearchIndexCommand
 """
 """They store what they are given, or tell of storage and not of keys."""
 _SESSIONS: Final = """
     hello isMaster ismaster ping authenticate saslStart saslContinue logout connectionStatus whatsmyuri whatsmysni
     startSession refreshSessions killAllSessions killAllSessionsByPattern killOp currentOp commitTransaction
     abortTransaction prepareTransaction coordinateCommitTransaction clusterAbortTransaction clusterCommitTransaction
-    clusterGetMore clusterInsert reapLogicalSessionCacheNow refreshLogicalSessionCacheNow
+    clusterGetMore clusterInsert reapLogicalSessionCacheNow refreshLogicalSessionCacheNow releaseMemory
 """
 _USERS: Final = """
     createRole createUser dropAllRolesFromDatabase dropAllUsersFromDatabase dropRole dropUser grantPrivilegesToRole
@@ -28,7 +28,8 @@ _SERVER: Final = """
     setDefaultRWConcern getDiagnosticData getLog getParameter setParameter hostInfo listCommands lockInfo logMessage
     logRotate logApplicationMessage profile setProfilingFilterGlobally rotateCertificates rotateFTDC serverStatus
     setFeatureCompatibilityVersion setUserWriteBlockMode shutdown startRecordingTraffic stopRecordingTraffic top
-    getLastError getnonce driverOIDTest availableQueryOptions
+    getLastError getnonce driverOIDTest availableQueryOptions persistenceProviderProperties startTrafficRecording
+    stopTrafficRecording getTrafficRecordingStatus
 """
 _REPLICATION: Final = """
     appendOplogNote replSetAbortPrimaryCatchUp replSetFreeze replSetGetConfig replSetGetRBID replSetGetStatus
@@ -44,13 +45,17 @@ _SHARDING: Final = """
     cleanupReshardCollection abortReshardCollection commitReshardCollection abortMoveCollection abortUnshardCollection
     checkMetadataConsistency flushRouterConfig getDatabaseVersion getShardMap getShardVersion getShardingReady isdbgrid
     netstat shardingState transitionToShardedCluster transitionFromDedicatedConfigServer
-    transitionToDedicatedConfigServer setAllowMigrations repairShardedCollectionChunksHistory
+    transitionToDedicatedConfigServer setAllowMigrations repairShardedCollectionChunksHistory changePrimary
+    rewriteCollection abortRewriteCollection createUnsplittableCollection untrackUnshardedCollection
+    startShardDraining stopShardDraining shardDrainingStatus commitShardRemoval recreateRangeDeletionTasks
+    resetPlacementHistory startTransitionToDedicatedConfigServer stopTransitionToDedicatedConfigServer
+    commitTransitionToDedicatedConfigServer getTransitionToDedicatedConfigServerStatus
 """
 """No move may touch a shard key, so these see the twin's."""
 _FOR_TESTS: Final = """
     configureFailPoint waitForFailPoint cpuload echo httpClientRequest makeSnapshot pinHistoryReplicated replSetTest
     replSetTestEgress setCommittedSnapshot sleep sysprofile testCommandFeatureFlaggedOnLatestFCV testDeprecation
-    testDeprecationInVersion2 testRemoval testVersion2 testVersions1And2
+    testDeprecationInVersion2 testRemoval testVersion2 testVersions1And2 testCommandFeatureFlaggedOnLatestFCV83
 """
 
 RELAYED: Final = frozenset(

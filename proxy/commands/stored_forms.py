@@ -6,12 +6,13 @@ from typing import Any, Final
 from proxy.base.errors import Code
 from proxy.commands.flag import take_flag
 from proxy.commands.services import Services
-from proxy.mongo.operation import Operation, document_at
+from proxy.mongo.operation import SESSION_FIELDS, Operation, document_at
 from proxy.server.exchange import Request
 from rewriting import Rules
 
 _OPT_OUT: Final = "To act on the stored documents all the same, send it with comment: {reasoning: false}"
 _KEY_FIELDS: Final = ("keyPattern", "key")
+_GENERIC_FIELDS: Final = frozenset({*SESSION_FIELDS, "comment", "readConcern", "writeConcern"})
 
 
 def _rules(services: Services, operation: Operation) -> Rules | None:
@@ -31,17 +32,34 @@ def _moved(rules: Rules, operation: Operation, name: object) -> str | None:
     return next((each for each in candidates if isinstance(name, str) and each and rules.moves_for(each)), None)
 
 
-def _texts_in(value: Any) -> Iterator[str]:
-    if isinstance(value, Mapping | list):
-        for each in value.values() if isinstance(value, Mapping) else value:
-            yield from _texts_in(each)
-    elif isinstance(value, str):
-        yield value
+def _names_in(value: Any, database: str) -> Iterator[str]:
+    """Each namespace that a string at any depth may stand for. A `db` beside it says of which database."""
+    if isinstance(value, str):
+        yield from (value, f"{database}.{value}") if "." in value else (f"{database}.{value}",)
+    elif isinstance(value, Mapping):
+        named = value.get("db")
+        for each in value.values():
+            yield from _names_in(each, named if isinstance(named, str) else database)
+    elif isinstance(value, list):
+        for each in value:
+            yield from _names_in(each, database)
+
+
+async def _refuse_on(services: Services, operation: Operation, named: Any, what: str, hint: str = _OPT_OUT) -> None:
+    if (rules := _rules(services, operation)) is None:
+        return
+    for namespace in dict.fromkeys(_names_in(named, operation.database)):
+        database, _, name = namespace.partition(".")
+        if not rules.moves_for(namespace) and database == operation.database and rules.has_moves_in(database):
+            # It may be a view.
+            namespace = f"{database}.{(await services.catalog.describe(operation, rules, name)).name}"
+        if services.catalog.moves_of(rules, database, namespace.partition(".")[2]):
+            raise Code.CommandNotSupported.error(f"{what} cannot see the current forms of {namespace}. {hint}")
 
 
 async def refuse(services: Services, operation: Operation, request: Request) -> None:
-    """Also for a command that is not known here, which may do anything with the collection that it names."""
-    command, rules = operation.command, _rules(services, operation)
+    """For a known command that reads or changes stored documents, and for `explain` of any but a read."""
+    command = operation.command
     inner = document_at(command, "explain") if request.name == "explain" else command
     name = next(iter(inner), request.name)
     named = [inner.get(name), inner.get("out"), inner.get("nsInfo")]
@@ -49,11 +67,14 @@ async def refuse(services: Services, operation: Operation, request: Request) -> 
         named = [each.get("ns") for each in named[0] if isinstance(each, Mapping) and each.get("op") == "u"]
     if name == "filemd5":
         named = [f"{command.get('root', 'fs')}.chunks"]
-    for each in _texts_in(named):
-        if rules and (namespace := _moved(rules, operation, each)):
-            hint = "Use aggregate" if name.lower() == "mapreduce" else _OPT_OUT
-            what = f"explain of {name}" if inner is not command else name
-            raise Code.CommandNotSupported.error(f"{what} cannot see the current forms of {namespace}. {hint}")
+    what = f"explain of {name}" if inner is not command else name
+    await _refuse_on(services, operation, named, what, "Use aggregate" if name.lower() == "mapreduce" else _OPT_OUT)
+
+
+async def refuse_unknown(services: Services, operation: Operation, request: Request) -> None:
+    """A command that is not known here may do anything with a collection that it names, in whichever field."""
+    named = {name: value for name, value in operation.command.items() if name not in _GENERIC_FIELDS}
+    await _refuse_on(services, operation, named, f"{request.name}, which mongoreason does not know,")
 
 
 async def refuse_moved_key(services: Services, operation: Operation, request: Request) -> None:

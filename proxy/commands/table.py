@@ -121,6 +121,7 @@ _ON_A_KEY: Final = """
 """
 REFUSED: Final[Mapping[str, Route]] = {
     **dict.fromkeys(_ON_DOCUMENTS.split(), stored_forms.refuse),
+    "multicast": stored_forms.refuse_unknown,  # It carries another command.
     **dict.fromkeys(_ON_A_KEY.split(), stored_forms.refuse_moved_key),
     **dict.fromkeys(("renameCollection", "cloneCollectionAsCapped"), stored_forms.refuse_baring),
 }

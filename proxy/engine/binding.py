@@ -39,16 +39,22 @@ class Binding:
     """Also the names that its stages and views join, and the collections of a `collections:` name."""
     is_virtual: bool
     is_sharded: bool
+    inheriting: frozenset[str] = frozenset()
+    """The joined views that are read under the `->` rules of their collections."""
 
     @property
     def has_moves(self) -> bool:
         return any(each.moves for each in self.names.values())
 
     @property
+    def has_views(self) -> bool:
+        return any(each.view for each in self.names.values())
+
+    @property
     def key(self) -> Hashable:
         """Equal only if plans are. A cached plan keeps its binding, so the identities are not reused."""
         names = [(name, each.moves, id(each.indexes), each.view and repr(each)) for name, each in self.names.items()]
-        return self.rules, self.inferring, self.options, self.is_sharded, *names
+        return self.rules, self.inferring, self.options, self.is_sharded, self.inheriting, *names
 
 
 async def bind(

@@ -14,8 +14,9 @@ from proxy.cursors.registry import Cursors
 from proxy.engine.binding import ResultOptions, bind
 from proxy.engine.executor import Executor
 from proxy.engine.explain import Explainer
-from proxy.engine.passes.expand_names import expand_hint, expand_view, inherits_rules
+from proxy.engine.passes.expand_names import expand_hint, expand_view
 from proxy.engine.planner import Planner
+from proxy.engine.statements import views
 from proxy.engine.statements.aggregate import Aggregate
 from proxy.engine.statements.count import Count
 from proxy.engine.statements.distinct import Distinct
@@ -34,6 +35,7 @@ from rewriting.base.errors import RewritingError
 from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.summary import Summary
 from rewriting.moves.reads.special_indexes import searches_in
+from rewriting.query.pipelines import joined_names
 from rewriting.results.matching import matching_stage
 
 STATEMENTS: Final[Mapping[str, type[Statement]]] = {
@@ -80,9 +82,8 @@ class Engine:
             try:
                 if binding.has_moves and statement.has_special_index:
                     await _check_searches(statement)
-                expanded = (
-                    await self._expanded(statement) if binding.own.view or "hint" in statement.command else statement
-                )
+                may_expand = binding.has_views or "hint" in statement.command
+                expanded = await self._expanded(statement) if may_expand else statement
                 if operation.name == "explain" or statement.command.get("explain") is True:
                     return await self._explainer.explain(expanded, trace)
                 return await self._executor.execute(expanded, trace)
@@ -90,18 +91,29 @@ class Engine:
                 # The message tells of the rules, and perhaps of what is stored.
                 if isinstance(statement.collection, str):
                     await access.require_read(operation, await self.catalog.members(operation, statement.collection))
+                await access.require_read(operation, list(joined_names(statement.command.get("pipeline"))))
+                raise
+            except CommandError as error:
+                if error.code == Code.Unauthorized and binding.has_views:
+                    await views.raise_for_hidden_collection(statement)
                 raise
 
     async def _expanded(self, statement: Statement) -> Statement:
-        if inherits_rules(statement):
+        binding, operation = statement.binding, statement.operation
+        inherits = binding.own.view and views.inherits_rules(binding, operation.database, statement.collection)
+        expanded = views.with_joined_views(expand_view(statement) if inherits else statement)
+        if expanded is not statement:
             try:
-                await access.admit(statement.operation, statement.binding.own.name, self.catalog.members)
-                statement = expand_view(statement)
+                await views.admit_behind_views(expanded, self.catalog)
             except CommandError as error:
-                # What is inferred could tell of keys that the view hides. So only its own documents count.
-                if error.code != Code.Unauthorized or not statement.query.rewriter.inferable:
+                if error.code != Code.Unauthorized:
                     raise
-        return expand_hint(statement)
+                await access.require_read(operation, views.named_by(statement))
+                if not views.have_own_rules(expanded) and await self._threads.run(operation, expanded.infers):
+                    raise
+                expanded = statement
+        await views.check_joined_views(expanded)
+        return expand_hint(expanded)
 
     async def documents(self, operation: Operation, rules: Rules, read: Command) -> list[bytes]:
         """All that a `find` or an `aggregate` on current forms returns, read at one moment."""

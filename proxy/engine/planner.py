@@ -113,7 +113,8 @@ class Planner:
             planned = await self.plan_with(statement, shape, known, trace)
             planned.without_summary = "the command names no inferable key"
             return self._keep(planned, versioned=False)
-        await access.admit(statement.operation, statement.collection, self._provider.collections.members)
+        if isinstance(statement.collection, str):
+            await access.admit(statement.operation, statement.collection, self._provider.collections.members)
         last = None if binding.is_virtual else self._provider.catalog.peek(statement.namespace)
         estimates = await self._provider.collector.estimates(statement.namespace, last) if last else None
         most_fetched = costs.WORTH_WALKING if interesting else math.inf

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from weakref import WeakKeyDictionary
 
 from proxy.base.errors import Code, CommandError
-from proxy.mongo.operation import Operation
+from proxy.mongo.operation import Command, Operation
 from proxy.server.exchange import Client
 from rewriting.query.filters import NEVER
 
@@ -50,13 +50,13 @@ async def admit(operation: Operation, name: str, members: Callable[[Operation, s
         admitted.add(namespace)
 
 
-async def require_read(operation: Operation, collections: Sequence[str]) -> None:
-    """Raises unless the client may `find` in each of the collections."""
+async def require_read(operation: Operation, collections: Sequence[str], options: Command | None = None) -> None:
+    """Raises unless the client may `find` in each of the collections, in one aggregation with these options."""
     if collections:
         first, *others = collections
         unions = [{"$unionWith": {"coll": other, "pipeline": [{"$match": NEVER}]}} for other in others]
         # Explained, because running it on a view could cost as much as reading the whole view.
-        read = {"aggregate": first, "pipeline": [{"$match": NEVER}, *unions], "cursor": {}}
+        read = {"aggregate": first, "pipeline": [{"$match": NEVER}, *unions], "cursor": {}, **(options or {})}
         await operation.ask({"explain": read, "verbosity": "queryPlanner"})
 
 

@@ -27,6 +27,7 @@ def total_status(statuses: Mapping[int, Mapping[str, Any]]) -> dict[str, Any]:
     for group in ("cursors", "counters"):
         values = {name: [each[group][name] for each in statuses.values()] for name in total[group]}
         total[group] = {name: (max if name in _SHARED_COUNTERS else sum)(own) for name, own in values.items()}
+    total["plans"] = dict(sum((Counter(each["plans"]) for each in statuses.values()), Counter[str]()))
     summaries: dict[str, list[Mapping[str, Any]]] = {}
     for entry in (entry for status in statuses.values() for entry in status["summaries"]):
         summaries.setdefault(entry["namespace"], []).append(entry)

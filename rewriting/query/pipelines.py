@@ -6,6 +6,16 @@ from typing import Any, Final
 WRITING: Final = ("$out", "$merge")
 JOINING: Final = {"$lookup": "from", "$graphLookup": "from", "$unionWith": "coll"}
 """The stages that read another collection, each with the option that names it."""
+_SOURCES: Final = frozenset(
+    {"$documents", "$collStats", "$indexStats", "$planCacheStats", "$listSessions", "$listSearchIndexes"}
+    | {"$listCatalog"}
+)
+
+
+def makes_own_documents(pipeline: object) -> bool:
+    """Whether its first stage gives documents that are not the collection's, so no rule or move applies to them."""
+    first = pipeline[0] if isinstance(pipeline, list | tuple) and pipeline else None
+    return isinstance(first, Mapping) and not _SOURCES.isdisjoint(first)
 
 
 def stages_in(pipeline: object) -> Iterator[tuple[str, Any]]:

@@ -9,6 +9,7 @@ from rewriting.query import repeats
 from rewriting.query.expressions import ExpressionReader, may_read_any_key, text_mentions
 from rewriting.query.filters import conditions_in, has_operators
 from rewriting.query.paths import EVERYTHING, UNNAMED, Path, inside, outside, select, split
+from rewriting.query.pipelines import makes_own_documents
 
 SELECTING: Final = frozenset({"$skip", "$limit", "$sample"})
 """These stages pass on some of their documents, whatever those hold."""
@@ -161,6 +162,8 @@ class StageReader(ExpressionReader):
     def _opaque(self, name: str, argument: Any, needed: Set[Path]) -> set[Path]:
         if name not in _BLIND:
             return {(EVERYTHING,)}
+        if makes_own_documents([{name: argument}]):
+            return set(needed)
         expressions = (
             [argument] if name == "$redact" else [options_of(argument).get(key) for key in ("partitionBy", "output")]
         )

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Final
 
 from rewriting.base import limits
 from rewriting.base.errors import InvalidQuery, Unsupported
@@ -28,6 +28,7 @@ from rewriting.members.operands import (
 )
 from rewriting.members.variants import variants_of
 from rewriting.query.paths import EVERYTHING, Path, Selection, inside, select, split
+from rewriting.query.pipelines import makes_own_documents
 from rewriting.query.repeats import uses_of
 from rewriting.query.stages import (
     SELECTING,
@@ -43,17 +44,31 @@ from rewriting.results import lookups
 from rewriting.results.find import Stage, sort_stages
 from rewriting.results.flows import Flow, assigning, building, with_operands, written_in_place
 from rewriting.results.stash import Stash
+from rewriting.results.views import View, cannot_join, stages_after_view, united_namespaces, view_in
+from rewriting.rewriter import Rewriter
 from rewriting.rule_set import Rules
+
+_NO_RULES: Final = Rules(())
 
 
 def pipeline_stages(
-    rules: Rules, namespace: str, stages: Sequence[Mapping[str, Any]], target: PlanningContext, *, show: bool = False
+    rules: Rules,
+    namespace: str,
+    stages: Sequence[Mapping[str, Any]],
+    target: PlanningContext,
+    *,
+    show: bool = False,
+    views: Mapping[str, View] | None = None,
 ) -> list[Stage]:
     """The stages to send in place of those after the leading `$match`. `show` keeps all inferred keys.
 
-    A final `$out` or `$merge` stores what the stages before it would have returned.
+    A final `$out` or `$merge` stores what the stages before it would have returned. A stage that joins one of the
+    `views` reads it under the rules of its collection.
     """
-    pipeline, stages = _Pipeline(rules, namespace, target, show, "$type" in repr(stages)), list(stages)
+    stages, typed = list(stages), "$type" in repr((stages, views))
+    others = united_namespaces(stages, namespace.partition(".")[0], views or {})
+    united = frozenset(key for each in others for key in rules.for_collection(each).inferable)
+    pipeline = _Pipeline(rules, namespace, target, show, typed, views or {}, united, not makes_own_documents(stages))
     try:
         match stages_of(stages[-1:]):
             case [("$merge", Mapping() as options)]:
@@ -74,27 +89,38 @@ class _Pipeline:
     target: PlanningContext
     show: bool
     typed: bool
+    views: Mapping[str, View]
+    united: frozenset[str]
+    """The inferable keys of the collections whose documents a `$unionWith` may bring."""
+    reads_stored: bool = True
+    """False if the pipeline makes its own documents, to which no rule applies."""
     is_united: bool = False
     """Whether this is the pipeline of a `$unionWith`, whose outer pipeline restores the stored keys."""
 
     @property
+    def _rewriter(self) -> Rewriter:
+        return (self.rules if self.reads_stored else _NO_RULES).for_collection(self.namespace)
+
+    @property
     def _inferable(self) -> frozenset[str]:
-        return self.rules.for_collection(self.namespace).inferable
+        return self._rewriter.inferable
 
     def _reader(self) -> StageReader:
-        return StageReader(self._inferable, marks=not self.target.repeats)
+        return StageReader(self._inferable | self.united, marks=not self.target.repeats)
 
     def _select(self, paths: Set[Path]) -> Selection:
         return select(paths, self._inferable)
+
+    def _still_read(self, paths: Set[Path]) -> Selection:
+        """The keys whose stored form must not be put back yet."""
+        return select(paths, self._inferable | self.united)
 
     def finished(
         self, stages: Any, needed: Set[Path], variables: Mapping[str, MemberArrays]
     ) -> tuple[list[Stage], MemberArrays]:
         done, flow = self._from_stored(stages, needed, variables)
-        return [
-            *done,
-            *flow.stash.removing(self._select(needed)),
-        ] if flow.stash.is_present else done, flow.member_arrays
+        removing = flow.stash.removing(self._still_read(needed))
+        return [*done, *removing] if removing else done, flow.member_arrays
 
     def merged(self, stages: list[Mapping[str, Any]], options: Mapping[str, Any]) -> list[Stage]:
         """The stages and a final `$merge`, which sees the documents as they are returned and the target as stored."""
@@ -148,7 +174,7 @@ class _Pipeline:
 
     def _on_stored(self, name: str, argument: Any, variables: Mapping[str, MemberArrays]) -> list[Stage] | None:
         """Rewrites a stage that leaves documents as they are stored. None for any other stage."""
-        rewriter = self.rules.for_collection(self.namespace)
+        rewriter = self._rewriter
         if name == "$match" and isinstance(argument, Mapping):
             filter = with_operands(argument, Operands({}, variables))
             query = rewriter.prepare(filter)
@@ -172,8 +198,7 @@ class _Pipeline:
         shows = self.show and bool(self._inferable) and _passes_on_documents(stages)
         if not selection and not shows:
             return [], Flow()
-        rewriter = self.rules.for_collection(self.namespace)
-        written = variants_of(rewriter, self.target, read, selection | (WHOLE if shows else {}), typed=self.typed)
+        written = variants_of(self._rewriter, self.target, read, selection | (WHOLE if shows else {}), typed=self.typed)
         flow = Flow(member_arrays_of(read, self._inferable), Stash.of(selection).with_variants(written.extra))
         if shows or not (self.is_united or self._restores(stages, needed, flow)):
             flow = replace(flow, stash=Stash().with_variants(written.extra))
@@ -184,7 +209,7 @@ class _Pipeline:
 
         def outcome(keys: frozenset[str]) -> list[Stage]:
             changed, after = self._stages(stages, needed, replace(flow, stash=replace(flow.stash, keys=keys)), {})
-            return changed + after.stash.removing(self._select(needed))
+            return changed + after.stash.removing(self._still_read(needed))
 
         if any(name in ("$unionWith", "$facet") or "pipeline" in options_of(argument) for name, argument in stages):
             return True
@@ -201,10 +226,10 @@ class _Pipeline:
             reader.stage(name, argument, after)
             # Restore the stored keys that this stage may copy, except those that later stages still read as inferred.
             untouched = flow.stash.keys - {path[0] for path in reader.stage(name, argument, set()) if path}
-            restoring, stash = flow.stash.restoring({*untouched, *self._select(before)})
+            restoring, stash = flow.stash.restoring({*untouched, *self._still_read(before)})
             settling, stash = stash.settling(written_in_place(name, argument, after, stash))
             done, flow = done + restoring + settling, replace(flow, stash=stash)
-            whole = stash.document(self._select(reader.through_root))
+            whole = stash.document(self._still_read(reader.through_root))
             operands = Operands(flow.member_arrays, variables, whole=whole, variants=stash.references)
             changed, flow = self._stage(name, argument, after, flow, operands)
             done += changed
@@ -242,11 +267,13 @@ class _Pipeline:
                 changed |= {"output": output.fields} if output.fields else {}
                 return [{name: changed}, *output.finishing], flow.assigning(output.member_arrays)
             case "$lookup" | "$graphLookup":
+                if view := view_in(options, "from", self.views):
+                    return self._lookup_in_view(view, name, options, needed, flow, operands)
                 return self._lookup(name, options, needed, flow, operands)
             case "$facet":
                 return self._facet(options, needed, flow, operands)
         # Any other stage may look at every key, so remove the helper field before it.
-        return [*flow.stash.removing(self._select(self._needs([(name, argument)], needed)[0])), *same], Flow(
+        return [*flow.stash.removing(self._still_read(self._needs([(name, argument)], needed)[0])), *same], Flow(
             flow.member_arrays
         )
 
@@ -258,31 +285,28 @@ class _Pipeline:
             if _is_pipeline(sub) and sub:
                 inner = returned(needed, (key,))
                 stages, after = self._stages(stages_of(sub), inner, flow, operands.variables)
-                changed[key] = stages + after.stash.removing(self._select(inner))
+                changed[key] = stages + after.stash.removing(self._still_read(inner))
                 member_arrays.append(under((key,), after.member_arrays))
         return [{"$facet": changed}], Flow(together(member_arrays))
 
-    def _other(self, source: Any) -> _Pipeline:
-        """The rewriter for another collection.
-
-        A pipeline with none makes its own documents, to which no rule applies.
-        """
-        if source is None:
-            return replace(self, rules=Rules(()), show=False)
+    def _other(self, source: Any, stages: Any = ()) -> _Pipeline:
+        """The rewriter for the stages on another collection, or on none."""
+        if source is None or makes_own_documents(stages):
+            return replace(self, show=False, is_united=False, reads_stored=False)
         database = self.namespace.partition(".")[0]
         name = (
             f"{source.get('db', database)}.{source.get('coll')}"
             if isinstance(source, Mapping)
             else f"{database}.{source}"
         )
-        return replace(self, namespace=name, show=False, is_united=False)
+        return replace(self, namespace=name, show=False, is_united=False, reads_stored=True)
 
     def _union(self, argument: Any, needed: Set[Path], flow: Flow, operands: Operands) -> tuple[list[Stage], Flow]:
         options = argument if isinstance(argument, Mapping) else {"coll": argument}
-        other, given = (
-            replace(self._other(options.get("coll")), show=self.show, is_united=True),
-            options.get("pipeline", []),
-        )
+        if view := view_in(options, "coll", self.views):
+            options = view.put_in(options, "coll")
+        given = options.get("pipeline", [])
+        other = replace(self._other(options.get("coll"), given), show=self.show, is_united=True)
         stages, theirs = lookups.without_summary(
             other.namespace,
             self.target,
@@ -294,10 +318,24 @@ class _Pipeline:
             together([flow.member_arrays, theirs.member_arrays]), flow.stash.beside(theirs.stash)
         )
 
+    def _lookup_in_view(
+        self, view: View, name: str, options: Mapping[str, Any], needed: Set[Path], flow: Flow, operands: Operands
+    ) -> tuple[list[Stage], Flow]:
+        if view.fits_in(name, options):
+            expanded = view.put_in(options, "from")
+            stages, flow = self._lookup(name, expanded, needed, flow, operands)
+            return [{name: options}] if stages == [{name: expanded}] else stages, flow
+        other = self._other(view.collection)
+        read = other._reader().pipeline(stages_after_view(options), returned(needed, split(options.get("as"))))
+        if other.finished(list(view.stages), read, {})[0] != list(view.stages):
+            raise cannot_join(name, options)
+        return self._lookup(name, options, needed, flow, operands)
+
     def _lookup(
         self, name: str, options: Mapping[str, Any], needed: Set[Path], flow: Flow, operands: Operands
     ) -> tuple[list[Stage], Flow]:
-        other, inner = self._other(options.get("from")), returned(needed, split(options.get("as")))
+        other = self._other(options.get("from"), options.get("pipeline"))
+        inner = returned(needed, split(options.get("as")))
         changed = dict(options)
         if name == "$graphLookup":
             joined = {split(options.get(key)) for key in ("connectFromField", "connectToField")}
@@ -316,11 +354,8 @@ class _Pipeline:
         variables = {**operands.variables, **{variable: each.member_arrays for variable, each in given.items()}}
         if given:
             changed["let"] = {variable: each.expression for variable, each in given.items()}
-        foreign, local, sub = (
-            split(options.get("foreignField")),
-            split(options.get("localField")),
-            options.get("pipeline", []),
-        )
+        foreign, local = split(options.get("foreignField")), split(options.get("localField"))
+        sub = options.get("pipeline", [])
         joins = (
             bool(local and other._select({foreign}))
             and _is_pipeline(sub)
@@ -329,11 +364,9 @@ class _Pipeline:
 
         def write(target: PlanningContext) -> tuple[list[Stage], MemberArrays]:
             stages, member_arrays = replace(other, target=target).finished(sub, inner, variables)
-            rewriter = self.rules.for_collection(other.namespace)
-            return [
-                *lookups.joining(rewriter, options["from"], foreign, target),
-                *stages,
-            ] if joins else stages, member_arrays
+            if joins:
+                stages = [*lookups.joining(other._rewriter, options["from"], foreign, target), *stages]
+            return stages, member_arrays
 
         stages, member_arrays = lookups.without_summary(other.namespace, self.target, write)
         if joins:

@@ -5,6 +5,7 @@ import pytest
 
 from tests.end_to_end.test_against_chase import Proxied
 from tests.oracle.worlds import World, assert_meaningful
+from tests.support.command_classes import assert_all_classed
 from tests.support.library import accepts
 from tests.support.people import ANN, FLAG, PLAIN_ANN, RULES, ids, person
 
@@ -105,3 +106,7 @@ def test_recursive_look_ups_use_the_summary_through_either_of_two_routers(cluste
     plan = clients[0][database_name].orders.find({"email": 15, "_id": 15}, **FLAG).explain()
     assert plan["reasoning"]["summary"]["used"]
     assert [shard["shardName"] for shard in plan["queryPlanner"]["winningPlan"]["shards"]] == ["west"]
+
+
+def test_every_command_of_mongos_is_classed(cluster):
+    assert_all_classed(cluster.client)

@@ -23,15 +23,6 @@ from rewriting.moves.reads.pipelines import leading_filter
 from rewriting.moves.reads.stored import StoredCollection
 
 
-def inherits_rules(statement: Statement) -> bool:
-    """Whether it reads a view of a collection with rules. A view with further rules of its own is read under those."""
-    view, rules = statement.binding.own, statement.binding.inferring
-    if not view.view or not rules.rules:
-        return False
-    inherited = rules.for_collection(f"{statement.operation.database}.{view.name}").program.rules
-    return bool(inherited) and set(inherited).issuperset(rules.for_collection(statement.namespace).program.rules)
-
-
 def expand_view(statement: Statement) -> Statement:
     binding, view = statement.binding, statement.binding.own
     collection = replace(view, view=(), collation=None)

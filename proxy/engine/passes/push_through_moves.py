@@ -22,13 +22,10 @@ from rewriting.moves.reads.pipelines import Noting, Translator, uses_operator
 from rewriting.moves.reads.pushdown import push_down
 from rewriting.moves.reads.stored import StoredCollection
 from rewriting.query.filters import NEVER
-from rewriting.query.pipelines import other_namespaces
+from rewriting.query.pipelines import makes_own_documents, other_namespaces
 from rewriting.query.reach import EVERY_KEY, read_by_filter, read_by_stages
 from rewriting.results.find import find_as_stages
 
-_NOT_ON_DOCUMENTS: Final = frozenset(
-    {"$collStats", "$indexStats", "$planCacheStats", "$listSessions", "$listSearchIndexes", "$listCatalog"}
-)
 _MERGE_BY_DEFAULT: Final = [{"$replaceWith": {"$mergeObjects": ["$$ROOT", "$$new"]}}]
 
 
@@ -49,7 +46,7 @@ def push_through_moves(plan: Plan) -> None:
 def on_stored(aggregation: Command, names: Mapping[str, StoredCollection], translator: Translator) -> Command:
     """An aggregation of current forms, as one of stored documents."""
     stages, stored = aggregation["pipeline"], names.get(aggregation["aggregate"])
-    if stored is None or (stages and _NOT_ON_DOCUMENTS.intersection(stages[0])):
+    if stored is None or makes_own_documents(stages):
         return aggregation | {"pipeline": translator.pipeline(None, stages)}
     pipeline = translator.pipeline(stored, stages)
     first = document_at(pipeline[0], "$match") if pipeline else {}
@@ -139,7 +136,7 @@ def _streams(plan: Plan) -> list[Command]:
     return [plan.command | {"pipeline": [*stages, *last]} for stages in scan.streams()]
 
 
-def merge_target(statement: Statement) -> str | None:
+def _merge_target(statement: Statement) -> str | None:
     """The namespace that a `$merge` changes, if that has moves."""
     uses = other_namespaces(statement.command.get("pipeline"), statement.operation.database)
     targets = (f"{database}.{collection}" for stage, database, collection in uses if stage == "$merge")
@@ -149,7 +146,7 @@ def merge_target(statement: Statement) -> str | None:
 def _merging_into_current_forms(statement: Statement, command: Command) -> Command:
     """Has a `$merge` make current each document that it changes."""
     *stages, last = command["pipeline"]
-    if (target := merge_target(statement)) is None or "$merge" not in last:
+    if (target := _merge_target(statement)) is None or "$merge" not in last:
         return command
     moves = statement.binding.rules.moves_for(target)
     options: dict[str, Any] = dict(document_at(last, "$merge") or {"into": last["$merge"]})

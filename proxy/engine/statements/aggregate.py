@@ -13,10 +13,11 @@ from proxy.engine.statements.statement import Check, Scan, Statement, is_count, 
 from proxy.mongo.operation import Command, document_at, whole_number
 from rewriting.logic.planning_context import PlanningContext
 from rewriting.moves.reads.pipelines import is_pipeline, needed
-from rewriting.query.pipelines import other_namespaces, writes
+from rewriting.query.pipelines import makes_own_documents, other_namespaces, writes
 from rewriting.results import pipeline_stages
 from rewriting.results.find import Stage
 from rewriting.results.matching import DISTANCE
+from rewriting.results.views import View
 
 _PER_DOCUMENT: Final = frozenset(
     {"$match", "$project", "$set", "$addFields", "$unset", "$unwind", "$replaceRoot", "$replaceWith"}
@@ -138,15 +139,29 @@ class Aggregate(Statement):
         """Its options are all passed on."""
 
     @property
+    def can_use_summary(self) -> bool:
+        return super().can_use_summary and not makes_own_documents(self.command["pipeline"])
+
+    @property
+    def needs_dry_run(self) -> bool:
+        return super().needs_dry_run and not makes_own_documents(self.command["pipeline"])
+
+    @property
     def can_leave_connection(self) -> bool:
+        if makes_own_documents(self.command["pipeline"]):
+            return False
         if any(_MUST_LEAD.intersection(stage) for stage in self.presentation):
             return False
         # The client's access to other collections could not be checked again at each `getMore`.
         return super().can_leave_connection and not self.reads_others
 
     def stages(self, context: PlanningContext) -> list[Stage] | None:
-        rules, show = self.binding.inferring, self.binding.options.show
-        stages = pipeline_stages(rules, self.namespace, self.presentation, context, show=show) if rules.rules else None
+        binding = self.binding
+        rules, show = binding.inferring, binding.options.show
+        if not rules.rules:
+            return None
+        views = {name: View(each.name, each.view) for name, each in binding.names.items() if name in binding.inheriting}
+        stages = pipeline_stages(rules, self.namespace, self.presentation, context, show=show, views=views)
         return None if stages == self.presentation else stages
 
     def native(self, scan: Scan) -> Command:

@@ -15,7 +15,7 @@ from rewriting.moves.reads.ordered_scans import OrderedScan
 from rewriting.moves.reads.pushdown import push_down
 from rewriting.moves.reads.stored import Resolver, StoredCollection
 from rewriting.query.filters import conditions_in, has_operators
-from rewriting.query.pipelines import JOINING, joined_names
+from rewriting.query.pipelines import JOINING, joined_names, makes_own_documents
 from rewriting.query.reach import only_selects, read_by_filter, read_by_stage, read_by_stages
 
 _ON_AN_INDEX: Final = frozenset({"$search", "$searchMeta", "$vectorSearch", "$rankFusion", "$scoreFusion"})
@@ -115,7 +115,8 @@ class Translator:
                 raise Unsupported(f"{name} may read stored documents by itself, so it cannot be used with moves")
             return [stage]
         field = JOINING[name]
-        stored = self.resolve(options[field]) if isinstance(options.get(field), str) else None
+        reads_stored = isinstance(options.get(field), str) and not makes_own_documents(options.get("pipeline"))
+        stored = self.resolve(options[field]) if reads_stored else None
         if stored is None or not (stored.moves or any(map(self.resolve, joined_names(stored.view)))):
             nested = {"pipeline": self._nested(None, options["pipeline"])} if "pipeline" in options else {}
             return [{name: {**options, **nested}} if nested else stage]

@@ -99,9 +99,11 @@ def test_a_cursor_keeps_to_its_session_and_ends_with_it(wires):
 
 
 def test_counts_are_totals(proxy, wires):
-    before = status(wires[0])["counters"]["queries"]
+    before, planned = status(wires[0])["counters"]["queries"], status(wires[0])["plans"]
     found(wires)
     assert [status(wire)["counters"]["queries"] for wire in wires] == [before + 3] * 3
+    first, *others = (status(wire)["plans"] for wire in wires)
+    assert others == [first] * 2 and sum(first.values()) >= sum(planned.values()) + 3
     assert proxy.metric("mongoreason_queries_total") == proxy.metric("mongoreason_query_seconds_count") == before + 3
     assert (proxy.metric("mongoreason_open_connections"), proxy.metric("mongoreason_summaries")) == (3, 1)
 
