@@ -39,6 +39,8 @@ class Taken:
     """Operators with their arguments, all of which hold."""
     items: tuple[Taken, ...] | None = None
     """For an array of just this length, what each item must be. Their own paths are empty."""
+    keys: tuple[str, ...] | None = None
+    """In a way back, an item may be a subdocument with just these keys. `items` then has one for each."""
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -55,7 +57,7 @@ class VariableSource(NamedTuple):
     """Where a variable gets its value."""
 
     condition: Requirement
-    positions: tuple[int, ...]
+    positions: tuple[int | str, ...]
     """From the array at the condition's path to the variable's item, if it is one."""
     taken: Taken
     """The condition's own, or that item."""
@@ -189,9 +191,15 @@ class Move:
         return "rename" if self._moves_one_value else "conversion" if self.calls else "reshaping"
 
 
-def with_items(taken: Taken, positions: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int, ...], Taken]]:
-    yield positions, taken
+def items_of(taken: Taken) -> Iterator[tuple[int | str, Taken]]:
+    """Each with its position, or its key."""
     for position, item in enumerate(taken.items or ()):
+        yield taken.keys[position] if taken.keys else position, item
+
+
+def with_items(taken: Taken, positions: tuple[int | str, ...] = ()) -> Iterator[tuple[tuple[int | str, ...], Taken]]:
+    yield positions, taken
+    for position, item in items_of(taken):
         yield from with_items(item, (*positions, position))
 
 

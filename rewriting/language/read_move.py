@@ -33,6 +33,8 @@ _NEGATED: Final = {"$ne": "$eq", "$nin": "$in"}
 
 
 class MoveReader(PartReader):
+    _is_back = False
+
     def read(self, tree: Syntax, scope: str, version: int) -> Move:
         empty = Move((), (), (), scope, self._position(tree), self._text(tree), version=version)
         move = self._with_sides(self._with_clauses(empty, tree), tree)
@@ -42,7 +44,7 @@ class MoveReader(PartReader):
 
     def read_back(self, line: Syntax, move: Move) -> Move:
         """It applies where its move does, and under the same `when` unless it has its own."""
-        tree = line.children[1]
+        tree, self._is_back = line.children[1], True
         empty = Move((), (), (), move.scope, self._position(line), self._text(line), version=move.version)
         back = self._with_clauses(empty, tree)
         is_same = (back.within, back.each) == (move.within, move.each)
@@ -192,10 +194,20 @@ class MoveReader(PartReader):
             return self._tested(path, [(node, "$regex" if value_tests.is_regex(value) else "$eq", value)])
         if not node.children:
             raise self._bad(node, "the body of a move cannot test for {}", "write _ for anything")
+        if not self._has_operators(node) and self._is_back:
+            return self._subdocument(node, depth)
         if not self._has_operators(node):
             hint = "take it whole with ?x, or reach into its subdocuments with `within` or `each`"
             raise self._bad(node, "the body of a move cannot look at the keys inside an array", hint)
         return self._tested(path, list(self._operators(node)))
+
+    def _subdocument(self, tree: Syntax, depth: int) -> Taken:
+        """An item with just these keys. Another move could make it match by a drop, so only a way back may have it."""
+        paths = [self._path(pair.children[0], depth) for pair in tree.children]
+        if any(len(path) > 1 for path in paths) or len(set(paths)) < len(paths):
+            raise self._bad(tree, "inside an array, name each key once and with no dot", "write {a: {b: $x}}")
+        items = tuple(self._taken((), pair.children[1], depth + 1) for pair in tree.children)
+        return Taken((), kinds.OBJECT, items=items, keys=tuple(key for (key,) in paths))
 
     def _tested(self, path: Path, tests: list[tuple[Syntax, str, Any]]) -> Taken:
         mask = kinds.ANY

@@ -233,13 +233,15 @@ def _has_position(test: PathTest, move: Move) -> bool:
 def _arrays_above(variable: Variable, move: Move) -> int:
     """How many arrays lie between the path that the variable comes from and its value."""
     condition, positions, _ = move.bindings[variable]
-    return len(positions) + move.is_on_element(condition)
+    return sum(isinstance(one, int) for one in positions) + move.is_on_element(condition)
 
 
 def _source(test: PathTest, below: Path, variable: Variable, move: Move) -> Path | None:
     """The path at which the test can be made of the variable's value. A filter looks into one array, not two."""
     most = 0 if test.in_expression or any(map(str.isdigit, below)) else 1
-    path = move.path_of(move.bindings[variable].condition)
+    condition, positions, _ = move.bindings[variable]
+    keys = tuple(one for one in positions if isinstance(one, str))
+    path, most = move.path_of(condition) + keys, most * (not any(map(str.isdigit, keys)))
     return path if _arrays_above(variable, move) <= most and named_part(path) == path else None
 
 

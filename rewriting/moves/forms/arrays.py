@@ -2,15 +2,19 @@
 
 from collections.abc import Iterator
 
-from rewriting.language.move_syntax import Path, Taken
+from rewriting.language.move_syntax import Path, Taken, items_of
+from rewriting.logic import kinds
 from rewriting.moves.conditions import PathTest
-from rewriting.moves.expressions import MISSING, Expression, bound, either, fits
+from rewriting.moves.expressions import MISSING, Expression, at, bound, either, fits, of_kind
 
 
-def item_at(value: Expression, positions: tuple[int, ...]) -> Expression:
+def item_at(value: Expression, positions: tuple[int | str, ...]) -> Expression:
     for position in positions:
-        item = either({"$isArray": ["$$array"]}, {"$arrayElemAt": ["$$array", position]}, MISSING)
-        value = bound({"array": value}, item)
+        if isinstance(position, str):
+            item = at("$$outer", (position,))
+        else:
+            item = either({"$isArray": ["$$outer"]}, {"$arrayElemAt": ["$$outer", position]}, MISSING)
+        value = bound({"outer": value}, item)
     return value
 
 
@@ -18,8 +22,12 @@ def matches(value: Expression, taken: Taken) -> Iterator[Expression]:
     """The conditions on a value, and on its items if the body spells them out."""
     yield from fits(value, taken)
     if taken.items is not None:
-        yield {"$eq": [{"$size": either({"$isArray": [value]}, value, [])}, len(taken.items)]}
-        for position, item in enumerate(taken.items):
+        if taken.keys:
+            items = {"$objectToArray": either(of_kind(value, kinds.OBJECT), value, {})}
+        else:
+            items = either({"$isArray": [value]}, value, [])
+        yield {"$eq": [{"$size": items}, len(taken.items)]}
+        for position, item in items_of(taken):
             yield from matches(item_at(value, (position,)), item)
 
 

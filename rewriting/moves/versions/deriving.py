@@ -44,6 +44,9 @@ def _as_pattern(move: Move, path: Path, term: HeadTerm) -> Taken:
             return Taken(path, kinds.ARRAY, items=tuple(_as_pattern(move, (), item) for item in items))
         case DocumentTerm(()):
             return Taken(path, kinds.OBJECT, tests=(("$eq", {}),))
+        case DocumentTerm(fields):
+            members = tuple(_as_pattern(move, (), value) for _, value in fields)
+            return Taken(path, kinds.OBJECT, items=members, keys=tuple(key for key, _ in fields))
         case Literal():
             mask = kinds.kinds_of(term.value)
             return Taken(path, kinds.NUMBER if mask & kinds.NUMBER else mask, tests=(("$eq", term.value),))

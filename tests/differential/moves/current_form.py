@@ -190,7 +190,7 @@ class Migration:
                 woken = [one for one in self._moves[:number] if "fired" in outcomes and self._changes(one, older)]
                 if any(not self._changes(one, document) for one in woken):
                     outcomes, older = ["failed"], document
-                elif any(_keys(one) & _keys(back) for one in woken):
+                elif any({*_keys(one), *one.within.split(".")} & _keys(back) for one in woken):
                     outcomes.append("open")
                 self.outcomes += ((back, outcome) for outcome in outcomes)
                 document = older
@@ -315,6 +315,9 @@ def _matches(pattern, value, bound):
     if isinstance(pattern, list):
         fits = isinstance(value, list) and len(value) == len(pattern)
         return fits and all(_matches(*pair, bound) for pair in zip(pattern, value, strict=True))
+    if isinstance(pattern, dict):
+        fits = isinstance(value, dict) and value.keys() == pattern.keys()
+        return fits and all(_matches(pattern[key], value[key], bound) for key in pattern)
     if isinstance(pattern, Tested):
         bound[pattern.variable], number = value, _number(value)
         if isinstance(pattern.test, str):

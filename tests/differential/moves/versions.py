@@ -16,8 +16,8 @@ def with_versions(moves, random, newest=3):
 
 
 def _leaves(term):
-    if isinstance(term, list):
-        return [leaf for member in term for leaf in _leaves(member)]
+    if isinstance(term, list | dict):
+        return [leaf for member in (term.values() if isinstance(term, dict) else term) for leaf in _leaves(member)]
     return [term]
 
 
@@ -25,7 +25,7 @@ def _is_derived(move):
     taken, made = _leaves([*move.body.values()]), _leaves([*move.head.values()])
     forgets = any(leaf is ANY or isinstance(leaf, AtLeast | Tested) for leaf in taken)
     forgets |= any(isinstance(leaf, Variable) and leaf not in made for leaf in taken)
-    return not forgets and not any(isinstance(leaf, Call) or (isinstance(leaf, dict) and leaf) for leaf in made)
+    return not forgets and not any(isinstance(leaf, Call) for leaf in made)
 
 
 def _back_line(move):
