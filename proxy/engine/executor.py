@@ -66,7 +66,8 @@ class Executor:
             if reply is None:
                 planned = await planner.plan(statement, shape, trace) if planned.statistics.optimistic else planned
                 reply = await self._run(planned, trace)
-            if planned.statistics.coverage is None or await self._may_keep(planned, reply):
+            known = planned.statistics
+            if (known.coverage is None and not known.joined) or await self._may_keep(planned, reply):
                 return reply
         except LongRead:
             pass
@@ -107,7 +108,7 @@ class Executor:
             await statement.operation.kill(page)
 
     def execution(self, planned: Planned, reader: Reader) -> Execution:
-        return Execution(planned.statement.original, planned.shape.constants, reader, self._cursors)
+        return Execution(planned.statement.original, planned.constants, reader, self._cursors)
 
     async def _run(self, planned: Planned, trace: Trace) -> bytes:
         """Raises `LongRead` for a long read that had better do without its summary."""
@@ -167,9 +168,7 @@ class Executor:
         physical, statement = planned.physical, planned.statement
         fan_out = physical.fan_out or FanOut([physical.send.command], is_whole=True)
         try:
-            running = fan_out.run(
-                statement, planned.shape.constants, known, physical.collections, self._pool, self._cursors
-            )
+            running = fan_out.run(statement, planned.constants, known, physical.collections, self._pool, self._cursors)
             return await statement.operation.in_time(running)
         except CommandError as error:
             if error.code not in {*POOL_UNUSABLE, quirks.CANNOT_PLAN_BOUND} and not isinstance(error, NoSortKey):
@@ -199,7 +198,15 @@ class Executor:
     async def _may_keep(self, planned: Planned, reply: bytes) -> bool:
         """Whether the first reply of a plan that used a summary stands. If not, its cursor is closed."""
         statement, known = planned.statement, planned.statistics
-        if planned.physical.route == "nothing" or (known.snapshot is not None and not planned.physical.fan_out):
+        for name, (_, paths) in known.joined.items():
+            if await self._provider.paths_of(statement.operation, name, paths.keys, proved=True) is not paths:
+                await self._abandon(statement, reply)
+                return False
+        if (
+            known.joined
+            or planned.physical.route == "nothing"
+            or (known.snapshot is not None and not planned.physical.fan_out)
+        ):
             return True
         is_open = statement.original.has_cursor and Page.of(raw.wrap(reply)).cursor_id
         if not is_open:

@@ -48,7 +48,7 @@ class Explainer:
         """MongoDB is asked before anything is told, so that a client which it refuses learns nothing."""
         operation = statement.operation
         planned = await self._planner.plan(statement, self._planner.shape_of(statement), trace, thorough=True)
-        physical, constants = planned.physical, planned.shape.constants
+        physical, constants = planned.physical, planned.constants
         if not isinstance(physical.root, Relay):
             raw.require_exact(statement.original.encoded)
         chosen = await self._chosen(planned)

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 from proxy.engine.operators.fan_out import FanOut
 from proxy.engine.operators.operator import Backoff, Operator
 from proxy.engine.operators.send import Send
-from proxy.engine.shapes import Templates
+from proxy.engine.shapes import Derivation, Templates
 from proxy.engine.statements.statement import SIMPLE_COLLATION, Scan, Statement
 from proxy.metadata.statistics import Statistics
 from proxy.mongo.operation import Command, document_at
@@ -41,6 +41,7 @@ class PhysicalPlan:
     """The real collections behind the name, skipped ones included."""
     needs_snapshot: bool
     """Whether a document that changes its stored form during the read could be missed or met twice."""
+    derived: Sequence[Derivation] = ()
     needs_dry_run: bool = False
     unknown_option: str | None = None
     """Refused once the dry run has shown that MongoDB itself takes it."""

@@ -39,6 +39,10 @@ class PlanCache:
         if shape.key is not None and weight <= _BYTES // 16:
             fixed = self._fixed.put(shape.key, plan.templates.fixed(plan.shaping))
             # Summaries are large, and must not be kept alive by a plan.
-            needed = Statistics(paths=known.paths, keys=known.keys) if known.coverage else None
+            needed = (
+                Statistics(paths=known.paths, keys=known.keys, joined=known.joined)
+                if known.coverage or known.joined
+                else None
+            )
             entry = CachedPlan(plan.physical, needed, version, plan.statement.binding)
             self._plans.put((shape.key, fixed, shape.values_at(fixed)), entry, weight)

@@ -7,14 +7,15 @@ summary, and confirmed afterwards.
 
 import math
 import time
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Final
+from typing import Any, Final
 
 from proxy.base.tracing import Trace, counters
 from proxy.engine.passes import run_passes
+from proxy.engine.passes.locate_keys import Sources, joined_keys
 from proxy.engine.passes.split_by_path import InterestingKeys
 from proxy.engine.passes.unfold_rules import not_passed_on
 from proxy.engine.plan import PhysicalPlan, Plan, PlannerOptions, context_for, usable_indexes
@@ -24,6 +25,7 @@ from proxy.engine.shapes import Shape, Templates
 from proxy.engine.statements.statement import Statement
 from proxy.engine.threads import RewritingThreads
 from proxy.metadata import costs
+from proxy.metadata.path_statistics import PathStatistics
 from proxy.metadata.statistics import Statistics, StatisticsProvider, needs_summary
 from proxy.mongo import access
 from proxy.mongo.pool import Pool
@@ -52,6 +54,12 @@ class Planned:
     without_summary: str | None = None
     """Why none was asked for."""
 
+    @property
+    def constants(self) -> list[Any]:
+        """What fills the holes of the plan."""
+        own, derived = self.shape.constants, self.physical.derived
+        return [*own, *(function(own[number]) for function, number in derived)] if derived else own
+
 
 class Planner:
     def __init__(self, mode: str, provider: StatisticsProvider, threads: RewritingThreads, pool: Pool) -> None:
@@ -70,31 +78,49 @@ class Planner:
     def is_unbounded(self, statement: Statement) -> bool:
         return bool(self._unbounded.get(statement.rewriting_key))
 
-    def cached(self, statement: Statement, shape: Shape) -> Planned | None:
+    def cached(self, statement: Statement, shape: Shape, proved: Statistics | None = None) -> Planned | None:
+        """A plan that needs a summary serves if that has just been `proved`, or can be taken to be current."""
         if shape.key is None or (entry := self._cache.get(shape)) is None:
             return None
-        known = self.default_statistics(statement)
-        if entry.statistics is not None:
-            optimistic = None if known.members else self._provider.optimistic(statement.operation, statement.collection)
-            if optimistic is None or optimistic.coverage is None:
+        known, needed = self.default_statistics(statement), entry.statistics
+        if needed is not None and needed.joined:
+            if any(self._last_paths(statement, name, paths) is not paths for name, (_, paths) in needed.joined.items()):
                 return None
-            if (paths := entry.statistics.paths) is not None:
-                collector, now = self._provider.collector, time.monotonic()
-                if collector.path_statistics(statement.namespace, paths.keys, optimistic.coverage, now) is not paths:
-                    return None
-            known = replace(optimistic, paths=paths, keys=entry.statistics.keys)
+            known = replace(known, joined=needed.joined)
+        elif needed is not None:
+            current = proved or (
+                None if known.members else self._provider.optimistic(statement.operation, statement.collection)
+            )
+            if current is None or current.coverage is None:
+                return None
+            paths = (
+                current.paths
+                if proved
+                else needed.paths and self._last_paths(statement, statement.collection, needed.paths)
+            )
+            if paths is not needed.paths:
+                return None
+            known = replace(current, paths=paths, keys=needed.keys)
         if entry.version is not None and entry.version != self._version(statement, known):
             return None
         counters["plan_cache_hits"] += 1
         return Planned(statement, shape, entry.physical, known)
 
+    def _last_paths(self, statement: Statement, collection: str, like: PathStatistics) -> PathStatistics | None:
+        namespace = f"{statement.operation.database}.{collection}"
+        if (last := self._provider.catalog.peek(namespace)) is None:
+            return None
+        return self._provider.collector.path_statistics(namespace, like.keys, last, time.monotonic())
+
     def _version(self, statement: Statement, known: Statistics) -> object:
-        """What a cached plan depends on."""
+        """What a cached plan depends on, beside its path statistics."""
         sampled = self._provider.collector.sampled_at(statement.namespace)
-        if known.coverage is not None:
-            return sampled, known.coverage.revision
-        last = self._provider.catalog.peek(statement.namespace)
-        return sampled, last and last.indexes
+        if (coverage := known.coverage) is None:
+            last = self._provider.catalog.peek(statement.namespace)
+            return sampled, last and last.indexes
+        if statement.binding.inferring.for_collection(statement.namespace).inferable or statement.binding.is_virtual:
+            return sampled, coverage.revision
+        return coverage.summary.version  # Under moves alone, only a new path can change the plan.
 
     def _keep(self, planned: Planned, *, versioned: bool = True) -> Planned:
         assert planned.logical is not None
@@ -110,9 +136,16 @@ class Planner:
         trace.end_phase("reading")
         interesting, binding = InterestingKeys.of(statement), statement.binding
         if not (infers or interesting or binding.is_virtual):
+            wanted = (
+                joined_keys(statement)
+                if binding.has_moves and statement.reads_others and (optimism or thorough)
+                else {}
+            )
+            known = replace(known, joined=await self._joined(statement, wanted)) if wanted else known
             planned = await self.plan_with(statement, shape, known, trace)
             planned.without_summary = "the command names no inferable key"
-            return self._keep(planned, versioned=False)
+            is_final = len(known.joined) == len(wanted) and (optimism or not statement.reads_others)
+            return self._keep(planned, versioned=False) if is_final else planned
         if isinstance(statement.collection, str):
             await access.admit(statement.operation, statement.collection, self._provider.collections.members)
         last = None if binding.is_virtual else self._provider.catalog.peek(statement.namespace)
@@ -143,11 +176,27 @@ class Planner:
             patient = thorough or self._mode == "fanout"
             wait = costs.PATIENT_WAIT if patient else costs.worthwhile_wait(self.documents(statement))
             wait = min(wait, costs.LOOKUP_WAIT) if lookup and not patient else wait
-            known = await self.learn(statement, known, max(wait, costs.LONGEST_WAIT) if interesting else wait)
+            if interesting and not patient:
+                wait = costs.LONGEST_WAIT if interesting.is_essential else costs.LOOKUP_WAIT
+            known = await self.learn(statement, known, wait)
         trace.end_phase("summary")
+        if known.snapshot and not (thorough or known.members):
+            return self.cached(statement, shape, known) or self._keep(
+                await self.plan_with(statement, shape, known, trace)
+            )
         if lookup and known.summary is None:
             return lookup
         return await self.plan_or_scan(statement, shape, known, trace, thorough=thorough)
+
+    async def _joined(
+        self, statement: Statement, wanted: Mapping[str, Sources]
+    ) -> dict[str, tuple[str, PathStatistics]]:
+        found = {}
+        for name, sources in wanted.items():
+            await access.admit(statement.operation, name, self._provider.collections.members)
+            if paths := await self._provider.paths_of(statement.operation, name, tuple(sources.values()), proved=False):
+                found[name] = next(iter(sources)), paths
+        return found
 
     def _can_summarise(self, statement: Statement) -> bool:
         """A summary is of stored forms, and only that of one collection can be widened by its moves."""

@@ -5,7 +5,7 @@ identity, where it went. Those places become the holes of a template.
 """
 
 import datetime
-from collections.abc import Container, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterator, Mapping, Sequence
 from typing import Any, Final
 
 import bson
@@ -22,6 +22,10 @@ _PER_CALL: Final = frozenset({*SESSION_FIELDS, "startTransaction", "readConcern"
 """These are no part of a plan. Whoever sends its commands adds them."""
 _COMPARISONS: Final = frozenset({"$eq", "$gt", "$gte", "$lt", "$lte"})
 _SHARED_INTEGERS: Final = range(-5, 257)
+
+
+Derivation = tuple[Callable[[Any], Any], int]
+"""A function, and the number of the constant that it is applied to."""
 
 
 class _Int(int):
@@ -115,7 +119,19 @@ class Templates:
         self._values = set(shape.constants)
         self._found: set[int] = set()
         self._is_ambiguous = len(self._values) < len(shape.constants)
+        self._derivable: dict[int, tuple[Any, Derivation]] = {}
+        self._derived_at: dict[Derivation, int] = {}
+        self.derived: list[Derivation] = []
+        """What the templates need beyond the statement's own constants, in the order of their numbers."""
         self.size = 0
+
+    def derive(self, function: Callable[[Any], Any], constant: Any) -> Any:
+        """Applies a function to a constant, and notes that the result stands for that."""
+        result = function(constant)
+        if (number := self._places.get(id(constant))) is not None and result is not constant:
+            result = _Text(result) if type(result) is str else result
+            self._derivable[id(result)] = result, (function, number)
+        return result
 
     def of(self, command: Mapping[str, Any]) -> Fill:
         """Gives the command for other constants."""
@@ -126,6 +142,13 @@ class Templates:
         return compile_template(self._with_holes(command))
 
     def _with_holes(self, value: Any) -> Any:
+        if id(value) in self._derivable:
+            derivation = self._derivable[id(value)][1]
+            self._found.add(derivation[1])
+            if derivation not in self._derived_at:
+                self._derived_at[derivation] = len(self.derived)
+                self.derived.append(derivation)
+            return Parameter(len(self._shape.constants) + self._derived_at[derivation])
         if isinstance(value, Mapping) and not isinstance(value, RawBSONDocument):
             return {key: self._with_holes(each) for key, each in value.items()}
         if isinstance(value, list | tuple):

@@ -16,12 +16,16 @@ from typing import Any, Final
 from bson import Binary, DBRef, Int64, ObjectId
 
 from rewriting.filters.sources import KeySource
+from rewriting.moves.spellings import SPELLINGS
 from summaries.base.documents import Decoded, is_valid_text
 
 Keys = tuple[tuple[KeySource, ...], ...]
 """The sources of each watched key."""
 StoredPaths = tuple[str | None, ...]
-"""For each key, the first of its paths that holds its value, or None if it has none but null."""
+"""For each key, the first of its paths that holds its value, or None if it has none but null.
+
+A path whose value is converted is followed by `SPELLED` and the name of the spelling."""
+SPELLED: Final = "\0"
 
 _MOST_IRREGULAR: Final = 10_000
 _MOST_LISTED: Final = 100
@@ -107,7 +111,8 @@ class PathWatcher:
             self.lost = True
         for document in () if self.lost else documents or ():
             values = [[_value_at(document, steps) for steps in paths] for paths in self._steps]
-            self._note([list(map(_type_name, each)) for each in values], map(_differ, values), [document.get("_id")])
+            types = [list(map(_type_name, *each)) for each in zip(values, self._keys, strict=True)]
+            self._note(types, map(_differ, values), [document.get("_id")])
 
     @property
     def pipeline(self) -> list[dict[str, Any]]:
@@ -115,7 +120,7 @@ class PathWatcher:
         group: dict[str, Any] = {}
         for number, sources in enumerate(self._keys):
             values = [{"$ifNull": [f"${source.path}", None]} for source in sources]
-            group[f"types{number}"] = [{"$type": f"${source.path}"} for source in sources]
+            group[f"types{number}"] = list(map(_type_expression, sources))
             group[f"differ{number}"] = {"$gt": [{"$size": {"$setUnion": [[None, *values]]}}, 2]}
         return [{"$group": {"_id": group, "ids": {"$firstN": {"input": "$_id", "n": _MOST_IRREGULAR + 1}}}}]
 
@@ -129,7 +134,11 @@ class PathWatcher:
         regular, repeats = not any(differ), False
         for sources, names in zip(self._keys, types, strict=True):
             pairs = list(zip(sources, names, strict=True))
-            holding = [source.path for source, name in pairs if name != "missing" and name not in _EMPTY_TYPES]
+            holding = [
+                source.path + name * name.startswith(SPELLED)
+                for source, name in pairs
+                if name != "missing" and name not in _EMPTY_TYPES
+            ]
             null_member = any(name in _EMPTY_TYPES and not source.values_only for source, name in pairs)
             regular &= "array" not in names and "object" not in names and not (holding and null_member)
             arrays += [source.path for source, name in pairs if name == "array"]
@@ -157,13 +166,27 @@ def _value_at(document: Decoded, steps: Sequence[str]) -> object:
     return value
 
 
-def _type_name(value: object) -> str:
-    """As `$type` would name it, as far as that matters here."""
+def _type_expression(source: KeySource) -> object:
+    """`_type_name` in a pipeline."""
+    value = f"${source.path}"
+    if source.function is None:
+        return {"$type": value}
+    is_no_scalar = {"$in": [{"$type": value}, ["missing", "array", *_EMPTY_TYPES]]}
+    branches = [{"case": each.holds(value), "then": SPELLED + each.name} for each in SPELLINGS[source.function]]
+    return {"$switch": {"branches": [{"case": is_no_scalar, "then": {"$type": value}}, *branches], "default": "object"}}
+
+
+def _type_name(value: object, source: KeySource) -> str:
+    """As `$type` would name it, as far as that matters here. An odd spelling is as irregular as a subdocument."""
     if value is _NESTED or isinstance(value, list):
         return "array"
     if isinstance(value, dict | DBRef):
         return "object"
-    return "missing" if value is _MISSING else "null" if value is None else "value"
+    if value is _MISSING or value is None:
+        return "null" if value is None else "missing"
+    if source.function is None:
+        return "value"
+    return next((SPELLED + each.name for each in SPELLINGS[source.function] if each.fits(value)), "object")
 
 
 def _differ(values: Sequence[object]) -> bool:

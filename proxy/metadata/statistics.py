@@ -1,6 +1,7 @@
 """What is known for certain about the documents that one read will see, and how that is found out."""
 
 import asyncio
+import time
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import aclosing
 from dataclasses import dataclass, field, replace
@@ -13,7 +14,7 @@ from proxy.base.tracing import counters
 from proxy.metadata import costs, read_times
 from proxy.metadata.catalog import CollectionCatalog
 from proxy.metadata.collector import StatisticsCollector
-from proxy.metadata.path_statistics import PathStatistics, is_plain_id
+from proxy.metadata.path_statistics import Keys, PathStatistics, is_plain_id
 from proxy.mongo.operation import Command, Operation
 from proxy.mongo.pool import Host, Pool
 from rewriting.base.caches import Cache
@@ -47,6 +48,8 @@ class Statistics:
     """Where the documents keep the read's interesting keys, at the moment of the coverage."""
     keys: Sequence[str] = ()
     """The names of those keys."""
+    joined: Mapping[str, tuple[str, PathStatistics]] = field(default_factory=dict)
+    """The same for the moved key by which each other collection is joined. The executor confirms these afterwards."""
     optimistic: bool = False
     """Whether the coverage has yet to be proved current."""
     scanned: bool = False
@@ -136,6 +139,34 @@ class StatisticsProvider:
             return known or default
         members = await self._pool.caught_up(default.members, known.snapshot) if known.snapshot else []
         return replace(known, members=members) if members else default
+
+    async def paths_of(
+        self, operation: Operation, collection: str, keys: Keys, *, proved: bool
+    ) -> PathStatistics | None:
+        """Unless `proved`, the last known will do. A proof covers all that the operation has read so far."""
+        namespace, collector = f"{operation.database}.{collection}", self.collector
+        last = self.catalog.peek(namespace) if self._reads_the_present(operation) else None
+        is_quiet = last and operation.clock == last.cluster_time and not self._pool.is_router(operation.client.address)
+        if (
+            last
+            and (is_quiet or not proved)
+            and (paths := collector.path_statistics(namespace, keys, last, time.monotonic()))
+        ):
+            return paths
+        for attempt in range(2):
+            asked_at, wait = (
+                time.monotonic(),
+                min(costs.PATIENT_WAIT if last is None else costs.LONGEST_WAIT, operation.seconds_left() / 2),
+            )
+            known = await self._current(operation, collection, wait)
+            if known is None or known.coverage is None or known.coverage.documents < costs.WORTH_WALKING:
+                break
+            if paths := collector.path_statistics(namespace, keys, known.coverage, asked_at):
+                return paths
+            patience = min(costs.LONGEST_WAIT + known.coverage.documents * costs.SURVEY, operation.seconds_left() / 2)
+            if attempt or proved or not await collector.prepare(namespace, keys, known.coverage, patience):
+                break
+        return None
 
     async def at_any_wait(self, operation: Operation, collection: str) -> Statistics | None:
         """The catalog's summary for a read on the client's own connection, if it can keep one."""

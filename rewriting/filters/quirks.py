@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Final
 
+from rewriting.filters.clauses import spacer
+
 FROM_EVERY_SHARD: Final[dict[str, Any]] = {"$sort": {"_id": 1}}
 """Makes mongos wait for each shard, as it does for a find. An aggregation that ends before a shard has answered kills
 that shard's cursor, which aborts its transaction. 6.0 to 8.0: tests/sharded/test_transactions.py."""
@@ -40,6 +42,11 @@ def stable_sort(sort: Mapping[str, Any]) -> list[dict[str, Any]]:
         {"$sort": {**sort, _POSITION: 1}},
         {"$unset": _POSITION},
     ]
+
+
+def hidden_nor(*filters: Mapping[str, Any]) -> dict[str, Any]:
+    """With one branch, MongoDB would look for an index to serve it. 8.0: tests/proxy/engine/test_ordered_scans.py."""
+    return {"$nor": [*filters, spacer()]}
 
 
 def total_order(sort: Mapping[str, Any]) -> dict[str, Any]:

@@ -18,6 +18,8 @@ class KeySource:
     """Whether a null or a subdocument there is no member of the key."""
     conditional: bool = False
     """Whether a value there may be none either."""
+    function: str | None = None
+    """A move's conversion of the value. Only one of its spellings is then regular."""
 
 
 class _NotStored(Exception):

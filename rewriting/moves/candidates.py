@@ -1,9 +1,9 @@
-"""A test on the current form, pulled back through the moves to a filter on stored keys that may admit too much."""
+"""A test on the current form, pushed down through the moves to a filter on stored keys that may admit too much."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Final
 
-from bson import MinKey, ObjectId, Regex
+from bson import MinKey
 
 from rewriting.language import functions
 from rewriting.language.move_syntax import (
@@ -24,18 +24,17 @@ from rewriting.logic.goals import Literal
 from rewriting.logic.order import NAN_KEY, order_key
 from rewriting.moves.conditions import (
     ALWAYS,
-    IS_COLLATED,
     Filter,
     PathTest,
     every,
-    is_scalar,
     operators_of,
     some,
     type_test,
 )
 from rewriting.moves.effects import changed_kinds, written
 from rewriting.moves.expressions import STORED
-from rewriting.moves.forms import affixes, arrays, each, printing, when, wildcards, within
+from rewriting.moves.forms import affixes, arrays, each, when, wildcards, within
+from rewriting.moves.inverting import Inverter
 from rewriting.query.filters import NEVER, branches_of, conjuncts
 
 _MAX_STEPS: Final = 500
@@ -56,7 +55,8 @@ def affects(move: Move, path: Path) -> bool:
 class Candidates:
     """For one query. A `stand_in` is told each stored place of a test with no operators, and says what to admit."""
 
-    def __init__(self, stand_in: Callable[[Path], Filter] | None = None) -> None:
+    def __init__(self, stand_in: Callable[[Path], Filter] | None = None, inverter: Inverter | None = None) -> None:
+        self._inverter = inverter or Inverter()
         self._steps = 0
         self._stand_in = stand_in
 
@@ -188,8 +188,8 @@ class Candidates:
             if len(items) == 1 or len(test.operators) == 1:
                 return some(items)
         if isinstance(term, Literal) and not below and not test.in_expression:
-            return every([self.of_body(move, earlier), _might_pass(term.value, test)])
-        if isinstance(term, Call) and not below and len(move.body) <= 1:
+            return every([self.of_body(move, earlier), self._might_pass(term.value, test)])
+        if isinstance(term, Call) and not below and (len(move.body) <= 1 or term.function == "concat"):
             return self._from_call(test, term, move, earlier)
         return self.of_body(move, earlier)
 
@@ -198,30 +198,32 @@ class Candidates:
         if not isinstance(argument, Variable) or not (source := _source(test, (), argument, move)):
             return self.of_body(move, earlier)
         keeps, taken = functions.FUNCTIONS[call.function].keeps, move.source_of(argument)
-        converted = self._of_ids(test, source, earlier) if call.function == "toObjectId" else None
-        if call.function == "toDate" and source == ("_id",) and (ranges := when.ids_made_at(test)):
+        inverter = self._inverter
+
+        def any_of(tests: Sequence[Mapping[str, Any]]) -> list[Filter]:
+            return [self.of_test(PathTest(source, operators), earlier) for operators in tests]
+
+        if (spelled := inverter.spelled(test, move)) is not None:
+            return some([*any_of(spelled), {"_id": {"$in": inverter.irregular}} if inverter.irregular else NEVER])
+        if (beginnings := inverter.beginnings(test, call)) is not None:
+            return some(any_of(beginnings))
+        if (cased := inverter.in_any_case(test, call.function)) is not None:
+            converted = some([*any_of(cased), self.of_body(move, earlier, keeps | kinds.STRING, taken)])
+        elif call.function == "toDate" and source == ("_id",) and (ranges := when.ids_made_at(test)):
+            inverter.depend_on([test.operators])
             others = self.of_body(move, earlier, keeps | kinds.OBJECT_ID, taken)
             converted = some([*(one.filter for one in ranges), others])
-        tests = printing.stored_tests(test, call, move, taken)
-        if affixes.variable_of(call) and (values := _equal_to(test)) is not None:
-            tests = [{"$in": affixes.stripped(call, values)}]
-        if tests is not None:
-            collated = every([self.of_body(move, earlier, keeps, taken), IS_COLLATED])
-            converted = some([*(self.of_test(PathTest(source, one), earlier) for one in tests), collated])
-        converted = converted or self.of_body(move, earlier, keeps, taken)
+        else:
+            converted = self.of_body(move, earlier, keeps, taken)
         return some([converted, self.of_test(test.at(source), earlier)] if keeps else [converted])
 
-    def _of_ids(self, test: PathTest, source: Path, earlier: Sequence[Move]) -> Filter | None:
-        """The strings that spell the ids, in either case. A pattern's first digits narrow an index."""
-        ids = _equal_to(test)
-        if ids is None or len(ids) > _MAX_STEPS:
-            return None
-        spellings = (
-            "".join(digit if digit.isdigit() else f"[{digit}{digit.upper()}]" for digit in str(id))
-            for id in ids
-            if isinstance(id, ObjectId)
-        )
-        return self.of_test(PathTest(source, {"$in": [Regex(f"^{one}") for one in spellings]}), earlier)
+    def _might_pass(self, value: object, test: PathTest) -> Filter:
+        """Under a collation MongoDB settles this, before it plans."""
+        if (values := test.equal_to) is None:
+            return ALWAYS
+        if (is_among := self._inverter.is_among(value, values)) is not None:
+            return ALWAYS if is_among else NEVER
+        return {"$expr": {"$in": [{"$literal": value}, {"$literal": values}]}}
 
 
 def _has_position(test: PathTest, move: Move) -> bool:
@@ -279,18 +281,3 @@ def _is_constant(operand: object) -> bool:
     if isinstance(operand, str):
         return not operand.startswith("$") or (operand.startswith("$$") and not operand[2:3].isupper())
     return list(operand) == ["$literal"] if isinstance(operand, Mapping) else not isinstance(operand, list)
-
-
-def _equal_to(test: PathTest) -> list[Any] | None:
-    """The values of which one must be equal, if the test says so."""
-    if test.in_expression:
-        return None
-    values = [test.operators["$eq"]] if "$eq" in test.operators else test.operators.get("$in")
-    usable = isinstance(values, list) and all(is_scalar(one) and not value_tests.is_regex(one) for one in values)
-    return values if usable else None
-
-
-def _might_pass(value: object, test: PathTest) -> Filter:
-    """MongoDB settles this before it plans, under whatever collation the query has."""
-    values = _equal_to(test)
-    return ALWAYS if values is None else {"$expr": {"$in": [{"$literal": value}, {"$literal": values}]}}

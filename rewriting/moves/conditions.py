@@ -70,6 +70,13 @@ class PathTest:
         operands = (value if name in ("$in", "$mod") else [value] for name, value in self.operators.items())
         return all(isinstance(each, list) and all(map(is_scalar, each)) for each in operands)
 
+    @property
+    def equal_to(self) -> list[Any] | None:
+        """The scalars of which one must be equal, if the test says so."""
+        values = [self.operators["$eq"]] if "$eq" in self.operators else self.operators.get("$in")
+        usable = isinstance(values, list) and all(is_scalar(one) and not value_tests.is_regex(one) for one in values)
+        return values if usable and not self.in_expression else None
+
     def positive(self) -> PathTest:
         """Less the operators that a missing key could pass."""
         if self.in_expression:

@@ -26,7 +26,7 @@ from rewriting.language.move_syntax import ArrayTerm, HeadTerm, Move, Taken
 from rewriting.language.syntax import Call, Variable
 from rewriting.logic import kinds, value_tests
 from rewriting.logic.goals import Literal
-from rewriting.moves.reads.conversions import CONVERSIONS
+from rewriting.moves.conversions import CONVERSIONS
 
 Step = Callable[[Fields], None]
 Term = Callable[[Sequence[Value]], Value]

@@ -163,6 +163,8 @@ class OrderedFind(NamedTuple):
     """Where its documents have their sort keys, once they are current."""
     place: Path | None = None
     """The stored place of the first sort key, if the scan may go on into documents that have nothing there."""
+    is_current: bool = False
+    """Whether MongoDB has applied the moves."""
 
 
 @dataclass(frozen=True)
@@ -210,7 +212,8 @@ class MergeSorted(Operator):
             if branch.place and (value_at(fields, branch.place) or _NO_VALUE) == _NO_VALUE:
                 return
             record = fields.pop(_RECORD_ID, None)
-            output.current(fields, recheck)
+            if not branch.is_current:
+                output.current(fields, recheck)
             key = output.key(fields, branch.keys)
             if record is not None:
                 key += directed([BY_TYPE[record[0]](record[len(_RECORD_ID) + 2 :])], (self.ties,))

@@ -7,6 +7,7 @@ from proxy.engine.passes.choose_moment import choose_moment
 from proxy.engine.passes.choose_route import choose_route
 from proxy.engine.passes.drop_idle_moves import drop_idle_moves
 from proxy.engine.passes.emit_operators import emit_operators
+from proxy.engine.passes.locate_keys import locate_keys
 from proxy.engine.passes.place_moves import place_moves
 from proxy.engine.passes.prune_partitions import prune_partitions
 from proxy.engine.passes.push_through_moves import push_through_moves
@@ -16,6 +17,7 @@ from proxy.engine.plan import Plan
 
 PASSES: Final[tuple[Callable[[Plan], None], ...]] = (
     drop_idle_moves,
+    locate_keys,
     split_by_path,
     unfold_rules,
     prune_partitions,

@@ -32,6 +32,7 @@ def emit_operators(plan: Plan) -> None:
         plan.route,
         plan.collections,
         plan.needs_snapshot,
+        derived=plan.templates.derived,
         needs_dry_run=needs_dry_run and not original.writes,
         unknown_option=original.unknown_option if is_translated else None,
         seconds=sum(scan.seconds for scan in plan.scans),

@@ -9,17 +9,16 @@ from typing import Any, Final, NamedTuple
 from proxy.engine.operators.applier import MoveApplier
 from proxy.engine.operators.fields import Path, encoded_path
 from proxy.engine.operators.short_finds import RECORD_ID, ApplyMoves, MergeSorted, OrderedFind, Output
-from proxy.engine.passes.split_by_path import keyless_documents
+from proxy.engine.passes.locate_keys import has_simple_collation
 from proxy.engine.plan import Plan
 from proxy.engine.statements.find import Find
-from proxy.engine.statements.statement import SIMPLE_COLLATION
 from proxy.metadata import costs
 from proxy.mongo.operation import Command, document_at, fields_of
+from rewriting.filters.quirks import total_order
 from rewriting.moves.conditions import Filter, PathTest, every
 from rewriting.moves.reads.ordered_scans import OrderedScan
 from rewriting.moves.reads.pipelines import uses_operator
 from rewriting.moves.reads.pushdown import Unguarded, split, unguarded
-from rewriting.query.filters import NEVER
 from rewriting.query.reach import EVERY_KEY, read_by_filter
 
 _MOST_SORTED: Final = 100
@@ -40,7 +39,7 @@ def place_moves(plan: Plan) -> None:
     is_merged = plan.ordered and all(scan.limit for scan in plan.scans)
     if not is_merged and (not moves or plan.scans[1:] or plan.scans[0].hint or statement.stages(plan.context)):
         return
-    filters = [unguarded(scan.filter, moves) for scan in plan.scans]
+    filters = [unguarded(scan.filter, moves, plan.own.inverter) for scan in plan.scans]
     sorts_here = is_merged or any(map(moves.affect, statement.sort))
     if None in filters or (projection := _projection(plan, statement, sorts_here)) is None:
         return
@@ -112,7 +111,7 @@ class _Builder:
             find.count_option("skip"),
             find.count_option("limit"),
             list(find.sort.values()),
-            _has_simple_collation(plan),
+            has_simple_collation(find),
         )
 
     def _command(self, filter: Filter, sort: Mapping[str, int], limit: int, *, record_ids: bool = False) -> Any:
@@ -130,15 +129,32 @@ class _Builder:
 
     def sort_by_moved_keys(self) -> None:
         plan, find = self._plan, self._find
-        scan = OrderedScan(plan.own.moves, plan.scans[0].filter, find.sort)
-        can_merge = find.needed is not None and self._has_an_index_for_each_place(scan)
-        keyless = NEVER if scan.searched_key is None else keyless_documents(plan)
-        if not can_merge or keyless is not NEVER or scan.has_other_index(plan.own.indexes):
+        scan = OrderedScan(plan.own, plan.scans[0].filter, find.sort)
+        if find.needed is not None and (grouped := scan.by_layout(self._filters[0].stored)) and grouped[0]:
+            branches = [(filter, order, None, self._keys) for filter, order in grouped[0]]
+            self._merge(branches, finds_all=True, listed=grouped[1])
+            return
+        can_merge = find.needed is not None and not scan.begins_with_keyless and self._has_an_index_for_each_place(scan)
+        if not can_merge or scan.has_other_index(plan.own.indexes):
             most = _MOST_SORTED if find.needed else costs.SHORT_READ
             command = self._command(self._filters[0].stored, {}, most + 1)
             plan.shortcuts.append(ApplyMoves(command, self._output, needs_all=True, sort=self._keys))
-        if can_merge and keyless is NEVER:
+        if can_merge:
             self._merge_places()
+
+    def _listed(self, ids: Sequence[Any], count: int) -> OrderedFind:
+        """The documents that are in no group. MongoDB applies the moves to these."""
+        find, own = self._find, self._plan.own
+        stages: list[Any] = [
+            {"$match": {"_id": {"$in": ids}}},
+            *own.moves.encoded,
+            {"$match": self._plan.scans[0].filter},
+        ]
+        stages += [{"$sort": total_order(find.sort)}, {"$limit": count}]
+        stages += [{"$project": self._projection.sent}] if self._projection.sent else []
+        command = {"aggregate": own.name, "pipeline": stages, "cursor": {"batchSize": count + 1}}
+        kept = fields_of(find.command, "comment", "collation", "let", "allowDiskUse")
+        return OrderedFind(self._plan.templates.of(command | kept), self._keys, is_current=True)
 
     def _has_an_index_for_each_place(self, scan: OrderedScan) -> bool:
         (first, *others), stored = self._find.sort, self._plan.own
@@ -149,29 +165,34 @@ class _Builder:
         return ordered.issuperset(map(".".join, key.places))
 
     def _merge_places(self) -> None:
-        """One branch for each place of the first sort key, the current one last. An ascending one skips the nulls."""
+        """One branch for each place of the first sort key, the current one last."""
         (key, way), *others = self._find.sort.items()
         moves, path = self._plan.own.moves, tuple(key.split("."))
         conjunction = split(self._plan.scans[0].filter, moves)
         own = next((test for test in conjunction.tests if test.path == path and test.needs_a_value), None)
         tests = (test.filter for test in conjunction.tests if test is not own)
-        if (rest := unguarded(every([conjunction.plain, *tests, *conjunction.others]), moves)) is None:
+        if (
+            rest := unguarded(every([conjunction.plain, *tests, *conjunction.others]), moves, self._plan.own.inverter)
+        ) is None:
             return
         branches = []
         for place in reversed(moves.sources(path).places):
             # A mirror is sparse or partial, so MongoDB takes it only for documents that have the old place.
             exists: Filter = {} if place == path else {"$exists": True}
-            test = own.at(place) if own else PathTest(place, exists | ({"$ne": None} if way > 0 else {}))
+            test = own.at(place) if own else PathTest(place, exists)
             order = {".".join(place): way, **dict(others)}
             branches.append((every([test.filter, rest.stored]), order, encoded_path(place)))
-        self._merge([(*each, self._keys) for each in branches], finds_all=way > 0 or own is not None)
+        self._merge([(*each, self._keys) for each in branches], finds_all=own is not None)
 
     def merge_scans(self) -> None:
         scans = zip(self._filters, self._plan.scans, strict=True)
         self._merge([(filter.stored, scan.order or {}, None, _paths(scan.order or {})) for filter, scan in scans], True)
 
     def _merge(
-        self, branches: Sequence[tuple[Filter, Mapping[str, int], Path | None, list[Path]]], finds_all: bool
+        self,
+        branches: Sequence[tuple[Filter, Mapping[str, int], Path | None, list[Path]]],
+        finds_all: bool,
+        listed: Sequence[Any] = (),
     ) -> None:
         """First without record ids, which only a tie between two branches needs."""
         count, (first, way) = self._find.needed, next(iter(branches[-1][1].items()))
@@ -185,15 +206,9 @@ class _Builder:
                 OrderedFind(self._command(filter, order, count, record_ids=bool(ties)), keys, place)
                 for filter, order, place, keys in branches
             ]
+            finds += [self._listed(listed, count)] if listed else []
             self._plan.shortcuts.append(MergeSorted(finds, self._output, finds_all, ties))
 
 
 def _paths(sort: Mapping[str, Any]) -> list[Path]:
     return [encoded_path(tuple(key.split("."))) for key in sort]
-
-
-def _has_simple_collation(plan: Plan) -> bool:
-    """The index on `_id` has the collection's default."""
-    if "collation" in plan.statement.command:
-        return bool(plan.statement.command["collation"] == SIMPLE_COLLATION)
-    return any(index["name"] == "_id_" and "collation" not in index for index in plan.own.indexes)

@@ -10,7 +10,6 @@ from typing import Any, Final
 
 from proxy.cursors.sorted_merge import keyed
 from proxy.engine.passes.choose_route import can_fan_out
-from proxy.engine.passes.split_by_path import keyless_documents
 from proxy.engine.plan import Plan
 from proxy.engine.statements.find import Find
 from proxy.engine.statements.statement import Statement
@@ -21,7 +20,6 @@ from rewriting.moves.move_set import Stage
 from rewriting.moves.reads.pipelines import Noting, Translator, uses_operator
 from rewriting.moves.reads.pushdown import push_down
 from rewriting.moves.reads.stored import StoredCollection
-from rewriting.query.filters import NEVER
 from rewriting.query.pipelines import makes_own_documents, other_namespaces
 from rewriting.query.reach import EVERY_KEY, read_by_filter, read_by_stages
 from rewriting.results.find import find_as_stages
@@ -32,8 +30,6 @@ _MERGE_BY_DEFAULT: Final = [{"$replaceWith": {"$mergeObjects": ["$$ROOT", "$$new
 def push_through_moves(plan: Plan) -> None:
     statement = plan.statement
     if plan.has_moves:
-        for scan in plan.scans:
-            plan.shaped_by([push_down(scan.filter, plan.names.get(scan.collection, plan.own).moves).recheck])
         if (native := _as_stored(plan)) is not None:
             plan.command = native
         else:
@@ -67,9 +63,7 @@ def _translator(plan: Plan) -> Translator:
         found = plan.names.get(name)
         return found if found and (found.moves or found.view) else None
 
-    return Translator(
-        resolve, in_order, keyless_documents(plan), in_transaction and statement.binding.is_sharded, in_transaction
-    )
+    return Translator(resolve, in_order, in_transaction and statement.binding.is_sharded, in_transaction)
 
 
 def _as_stored(plan: Plan) -> Command | None:
@@ -88,7 +82,7 @@ def _as_stored(plan: Plan) -> Command | None:
             return None
         if any(key.endswith(".$") for key in projection) or moves.groups_of(read_by_stages([{"$project": projection}])):
             return None
-    found = push_down(filter, moves, stored.indexes)
+    found = push_down(filter, moves, stored.indexes, stored.inverter)
     return None if found.recheck else command | ({statement.filter_field: found.stored} if filter else {})
 
 
@@ -125,7 +119,7 @@ def _is_on_stored_keys(sort: Stage, stored: StoredCollection) -> bool:
 def _streams(plan: Plan) -> list[Command]:
     """A sort without a limit, as ordered scans that the proxy merges while the client reads."""
     statement, own = plan.statement, plan.own
-    if not isinstance(statement, Find) or statement.needed or keyless_documents(plan) is not NEVER:
+    if not isinstance(statement, Find) or statement.needed or own.layout is None:
         return []
     if not can_fan_out(plan) or not statement.can_merge(plan.context) or statement.stages(plan.context) is not None:
         return []

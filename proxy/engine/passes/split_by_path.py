@@ -13,23 +13,18 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Final
 
+from proxy.engine.passes.locate_keys import moved_keys
 from proxy.engine.passes.unfold_rules import not_passed_on
 from proxy.engine.plan import Plan
 from proxy.engine.statements.statement import Scan, Statement
 from proxy.metadata import costs
 from proxy.metadata.path_statistics import PathStatistics, StoredPaths
 from rewriting.filters import indexes
-from rewriting.filters.clauses import spacer
-from rewriting.filters.quirks import kept_apart
+from rewriting.filters.quirks import hidden_nor, kept_apart
 from rewriting.filters.read_filter import Filter, mentions
 from rewriting.filters.sources import KeySource
-from rewriting.language.functions import SCALAR
 from rewriting.logic import kinds
 from rewriting.logic.planning_context import PlanningContext
-from rewriting.logic.summary import SummaryNode
-from rewriting.moves.reads.pipelines import Translator
-from rewriting.moves.reads.stored import no_others
-from rewriting.moves.sources import Sources
 from rewriting.query.filters import NEVER, has_operators
 from rewriting.results.find import sort_direction, sources_of
 from rewriting.rewriter import Rewritten, conjunction
@@ -76,14 +71,17 @@ class InterestingKeys:
     ranged: Sequence[str]
     """Those that are bounded at both ends."""
     compared: Mapping[str, Mapping[str, Any]]
-    moved: Sources | None = None
-    """Set instead for a sort on a moved key, if it must be known which documents lack the key."""
+    moved: Mapping[str, tuple[KeySource, ...]] | None = None
+    """Set instead where no rule is involved: the moved keys, with their stored paths."""
+    is_essential: bool = True
+    """Whether the read would scan without them."""
 
     @classmethod
     def of(cls, statement: Statement) -> InterestingKeys | None:
         query, sort = statement.query, statement.sort
-        if (moved := _moved_sort_key(statement)) is not None:
-            return cls((), (), {}, moved)
+        moved, is_essential = moved_keys(statement)
+        if moved:
+            return cls((), (), {}, moved, is_essential)
         inferable = query.rewriter.inferable
         ordered = [key for key in sort if not inferable.isdisjoint(key.split("."))]
         conditions = [condition for condition, _ in query.tree.reasoned]
@@ -106,8 +104,7 @@ class InterestingKeys:
         """The keys to watch."""
         rewriter = statement.query.rewriter
         if self.moved is not None:
-            places = tuple(KeySource(".".join(place), values_only=True) for place in self.moved.places)
-            return {places[0].path: places} if _all_count(self.moved, context.root) else {}
+            return dict(self.moved)
 
         def indexed(key: str, *, conditional: bool) -> tuple[KeySource, ...]:
             sources = sources_of(rewriter, key, context, conditional=conditional)
@@ -130,30 +127,6 @@ class InterestingKeys:
         return dict(sorted(found.items()))
 
 
-def _moved_sort_key(statement: Statement) -> Sources | None:
-    stored, sort = statement.binding.own, statement.sort
-    if not stored.moves or not sort or stored.view or "hint" in statement.command or statement.reads_metadata:
-        return None
-    if not statement.query.is_plain or not statement.query.rewriter.inferable.isdisjoint(sort):
-        return None
-    scan = Translator(no_others).ordered_scan(stored, dict(statement.filter), sort)
-    if scan is None or scan.has_other_index(stored.indexes):
-        return None
-    key = scan.searched_key if statement.needed else scan.unbounded_key
-    return key if key is not None and len(key.places[0]) == 1 and not key.below else None
-
-
-def _all_count(key: Sources, root: SummaryNode) -> bool:
-    """Whether each scalar at one of the places is a value of the key that sorts above null."""
-    for holder in key.holders:
-        node: SummaryNode | None = root
-        for step in holder.path:
-            node = node and node.child(step)
-        if node is not None and node.kinds & SCALAR & ~(holder.kinds & ~kinds.MIN_KEY):
-            return False
-    return True
-
-
 def split_by_path(plan: Plan) -> None:
     interesting = InterestingKeys.of(plan.statement)
     if plan.statistics.paths is None or interesting is None or interesting.moved:
@@ -161,16 +134,6 @@ def split_by_path(plan: Plan) -> None:
     sources = (source.path for each in plan.statistics.paths.keys for source in each)
     if not any(map(plan.own.moves.affect, [*sources, *plan.statement.sort])):  # The statistics are of stored forms.
         _ScanPlanner(plan.statement, interesting, plan.statistics.keys, plan.statistics.paths, plan.context).fill(plan)
-
-
-def keyless_documents(plan: Plan) -> dict[str, Any] | None:
-    """A filter that admits the few documents which lack the moved sort key, if the statistics list them."""
-    paths, interesting = plan.statistics.paths, InterestingKeys.of(plan.statement)
-    if paths is None or interesting is None or not interesting.moved:
-        return None
-    if (lacking := paths.groups.get((None,), ())) is None:
-        return None
-    return {"_id": {"$in": ids}} if (ids := [*lacking, *paths.irregular]) else NEVER
 
 
 class _ScanPlanner:
@@ -299,7 +262,7 @@ class _ScanPlanner:
         # Dropping the repeats loses the order of ties, so the sort must have none.
         overlap = (not still or (known.repeats and "_id" in statement.sort)) and limit is not None
         overlap &= not self._context.collated
-        unlisted = [_hidden_nor({"_id": {"$in": listed}})] if listed else []
+        unlisted = [hidden_nor({"_id": {"$in": listed}})] if listed else []
         parts = []
         for stored_at, order in orders.items():
             members = self._members(stored_at, exclusive=known.repeats and not overlap)
@@ -334,16 +297,11 @@ class _ScanPlanner:
             if home is not None and name not in tested:
                 yield from self._holding(name, home)
             if others := paths if home is None else paths[: paths.index(home)] if exclusive else []:
-                yield _hidden_nor(*({path: _HOLDS_A_VALUE} for path in others))
+                yield hidden_nor(*({path: _HOLDS_A_VALUE} for path in others))
 
     def _holding(self, name: str, home: str) -> list[Filter]:
         """A multikey index gives its order only from end to end, and begins with the documents that lack the path."""
         sparse = indexes.serves(self._context.indexes, home, "$exists")
         if home in self._known.arrays and (sparse or sort_direction(self._statement.sort.get(name)) == -1):
-            return [{home: {"$exists": True}}, _hidden_nor(_hidden_nor({home: _HOLDS_A_VALUE}))]
+            return [{home: {"$exists": True}}, hidden_nor(hidden_nor({home: _HOLDS_A_VALUE}))]
         return [{home: _HOLDS_A_VALUE}]
-
-
-def _hidden_nor(*filters: Filter) -> Filter:
-    """With one branch, MongoDB would look for an index to serve it."""
-    return {"$nor": [*filters, spacer()]}

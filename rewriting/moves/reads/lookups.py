@@ -8,10 +8,23 @@ from bson import Binary
 from rewriting.base.errors import Unsupported
 from rewriting.filters.quirks import FROM_EVERY_SHARD
 from rewriting.language.move_syntax import Path
+from rewriting.logic import kinds
+from rewriting.moves import firing
 from rewriting.moves.candidates import Candidates
 from rewriting.moves.conditions import Filter, PathTest
-from rewriting.moves.expressions import Expression, bound, either, flattened, is_plain, values_along
-from rewriting.moves.move_set import Stage
+from rewriting.moves.expressions import (
+    Expression,
+    at,
+    bound,
+    either,
+    flattened,
+    is_missing,
+    is_plain,
+    of_kind,
+    values_along,
+    with_key,
+)
+from rewriting.moves.move_set import Stage, by_stage, in_turn
 from rewriting.moves.reads.stored import StoredCollection
 from rewriting.query.filters import NEVER
 
@@ -32,9 +45,75 @@ def path_of(options: Mapping[str, Any], field: str, stage: str) -> Path:
     return path
 
 
-def compared_values(path: Path) -> Expression:
+def compared_values(path: Path, document: str = "$$ROOT") -> Expression:
     """What an equality on the path is compared with: each member, and each array as a whole."""
-    return bound({"found": values_along("$$ROOT", path)}, {"$concatArrays": ["$$found", flattened("$$found")]})
+    return bound({"found": values_along(document, path)}, {"$concatArrays": ["$$found", flattened("$$found")]})
+
+
+def _local_values(options: Mapping[str, Any]) -> Expression:
+    found = flattened(values_along("$$ROOT", path_of(options, "localField", "$lookup")))
+    return bound({"found": found}, either({"$eq": ["$$found", []]}, [None], "$$found"))
+
+
+def _searches(stored: StoredCollection, key: object, local: str) -> list[tuple[str, Expression]] | None:
+    """Each stored path that the layout has for the key, with the values to look for there."""
+    layout = stored.layout
+    if layout is None or stored.view or list(layout.origins) != [key]:
+        return None
+    groups = {group[str(key)]: ids for group, ids in layout.groups}
+    if (keyless := groups.pop(None, ())) is None:
+        return None
+    known = {"$setDifference": [local, [None]]}
+    searches: list[tuple[str, Expression]] = []
+    for path, spelling in filter(None, groups):
+        spelled = spelling and {"$map": {"input": known, "as": "value", "in": spelling.expression("$$value")}}
+        searches.append((path, {"$setDifference": [spelled, [None]]} if spelled else known))
+    if keyless or layout.irregular:
+        lacking = either({"$in": [None, local]}, {"$literal": keyless}, [])
+        searches.append(("_id", {"$concatArrays": [lacking, {"$literal": layout.irregular}]}))
+    return [(path, {"$concatArrays": [values, [_NO_MATCH]]}) for path, values in searches]
+
+
+def by_layout(stored: StoredCollection, options: Mapping[str, Any]) -> list[Stage] | None:
+    """One plain `$lookup` for each stored path, which MongoDB runs many times faster than one with a pipeline."""
+    local, found, key = f"__{_LOCAL}", "__mongoreason_found", options["foreignField"]
+    if options.keys() != {"from", "localField", "foreignField", "as"}:
+        return None
+    if not isinstance(options["as"], str) or not is_plain(tuple(options["as"].split("."))):
+        return None
+    if not (searches := _searches(stored, key, f"${local}")) or stored.layout is None:
+        return None
+    names = [f"{found}{number}" for number in range(len(searches))]
+    stages: list[Stage] = [{"$set": {local: _local_values(options)}}]
+    stages.append({"$set": {name: values for name, (_, values) in zip(names, searches, strict=True)}})
+    for name, (path, _) in zip(names, searches, strict=True):
+        stages.append({"$lookup": {"from": stored.name, "localField": name, "foreignField": path, "as": name}})
+    may_repeat = stored.layout.repeats or searches[-1][0] == "_id" or len(dict(searches)) < len(searches)
+    stages.append({"$set": {found: {"$setUnion" if may_repeat else "$concatArrays": [f"${name}" for name in names]}}})
+    for moves in by_stage(stored.moves.moves):
+        current = in_turn(moves, "$$it", firing.applied)
+        stages.append({"$set": {found: {"$map": {"input": f"${found}", "as": "it", "in": current}}}})
+    values = {"$concatArrays": [compared_values((key,), "$$it"), either(is_missing(f"$$it.{key}"), [None], [])]}
+    equal = {
+        "$filter": {
+            "input": f"${found}",
+            "as": "it",
+            "cond": {"$ne": [{"$setIntersection": [values, f"${local}"]}, []]},
+        }
+    }
+    # Like `as`, and unlike `$set`, this takes the place of an array on the way.
+    return [
+        *stages,
+        {"$replaceWith": _placed("$$ROOT", options["as"].split("."), equal)},
+        {"$unset": [local, found, *names]},
+    ]
+
+
+def _placed(document: Expression, path: Sequence[str], value: Expression) -> Expression:
+    if path[1:]:
+        inner = at(document, (path[0],))
+        value = _placed(either(of_kind(inner, kinds.OBJECT), inner, {}), path[1:], value)
+    return with_key(document, path[0], value)
 
 
 def over(stored: StoredCollection, options: Mapping[str, Any], read: Read, after: Any, *, across_shards: bool) -> Stage:
@@ -43,8 +122,6 @@ def over(stored: StoredCollection, options: Mapping[str, Any], read: Read, after
     if not stored.view and not (isinstance(foreign, str) and stored.moves.affect(foreign)):
         return {"$lookup": {**options, "pipeline": read(options.get("pipeline", []))}}
     path = path_of(options, "foreignField", "$lookup")
-    found = flattened(values_along("$$ROOT", path_of(options, "localField", "$lookup")))
-    local = bound({"found": found}, either({"$eq": ["$$found", []]}, [None], "$$found"))
     known = {"$setDifference": [f"$${_LOCAL}", [None]]}
     by_value = {"$expr": {"$ne": [{"$setIntersection": [compared_values(path), known]}, []]}}
     equal = {"$match": {"$or": [by_value, {foreign: None, "$expr": {"$in": [None, f"$${_LOCAL}"]}}]}}
@@ -56,7 +133,7 @@ def over(stored: StoredCollection, options: Mapping[str, Any], read: Read, after
         candidates = [*([FROM_EVERY_SHARD] if across_shards else ()), *_candidates(stored, path, known)]
         pipeline = [*candidates, *stored.moves.stages, equal, *once, {"$sort": {"_id": 1}}]
     kept = {key: value for key, value in options.items() if key not in ("localField", "foreignField")}
-    variables = {**options.get("let", {}), _LOCAL: local}
+    variables = {**options.get("let", {}), _LOCAL: _local_values(options)}
     return {"$lookup": kept | {"from": stored.name, "let": variables, "pipeline": [*pipeline, *after]}}
 
 
@@ -68,18 +145,23 @@ def _candidates(stored: StoredCollection, path: Path, known: Expression) -> list
         places[".".join(place)] = None
         return NEVER
 
-    computed = Candidates(note).of_test(PathTest(path, {}), stored.moves.near(path))
-    stages: list[Stage] = []
-    for number, place in enumerate(places):
+    computed, searches = NEVER, _searches(stored, ".".join(path), f"$${_LOCAL}")
+    if not searches:
+        computed = Candidates(note).of_test(PathTest(path, {}), stored.moves.near(path))
         # The current place finds all that lack a value.
-        values = {"$concatArrays": [known, [_NO_MATCH]]} if number else f"$${_LOCAL}"
+        searches = [
+            (place, {"$concatArrays": [known, [_NO_MATCH]]} if old else f"$${_LOCAL}")
+            for old, place in enumerate(places)
+        ]
+    stages: list[Stage] = []
+    for number, (place, values) in enumerate(searches):
         stages.append({"$set": {"values": either({"$eq": ["$row", number]}, values, [_NO_MATCH])}})
         stages += _joined(stored, number, {"localField": "values", "foreignField": place})
-    rows = len(places) + (computed is not NEVER)
+    rows = len(searches) + (computed is not NEVER)
     if computed is not NEVER:
-        wanted = {"wanted": {"$eq": ["$row", len(places)]}}
+        wanted = {"wanted": {"$eq": ["$row", len(searches)]}}
         pipeline = [{"$match": {"$expr": "$$wanted"}}, {"$match": computed}]
-        stages += _joined(stored, len(places), {"let": wanted, "pipeline": pipeline})
+        stages += _joined(stored, len(searches), {"let": wanted, "pipeline": pipeline})
     # The current place comes last, so that on a standalone server a document made current meanwhile is not missed.
     first: list[Stage] = [{"$limit": 1}, {"$replaceWith": {"row": list(reversed(range(rows)))}}, {"$unwind": "$row"}]
     found = {"$ifNull": [*(f"$found{number}" for number in range(rows)), None]}

@@ -11,19 +11,26 @@ from rewriting.language.move_syntax import Path
 from rewriting.logic import kinds
 from rewriting.moves.conditions import ALWAYS, Filter, PathTest, every, none, operators_of, some, type_test
 from rewriting.moves.expressions import NULLISH, STORED
-from rewriting.moves.move_set import MoveGroup, MoveSet, Stage
+from rewriting.moves.move_set import MoveGroup, Stage
+from rewriting.moves.reads.layouts import Layout, Location, without
 from rewriting.moves.reads.pushdown import Conjunction, Pushdown, pushed_down, split
-from rewriting.moves.sources import Sources
+from rewriting.moves.reads.stored import StoredCollection
 from rewriting.query.filters import NEVER
 from rewriting.query.reach import read_by_filter
 
 _MAX_BRANCHES: Final = 16
+_FEW_GROUPS: Final = 4
+"""With more stored forms than this, the rare ones are fetched by `_id`."""
+_HAS_A_VALUE: Final = {"$ne": None, "$not": {"$type": "undefined"}}
 _ABOVE_NULL: Final = STORED & ~(NULLISH | kinds.MIN_KEY | kinds.ARRAY)
 
 
 class OrderedScan:
-    def __init__(self, moves: MoveSet, filter: Mapping[str, Any], sort: Mapping[str, int]) -> None:
-        self._moves = moves
+    """With a layout, there is a branch for each stored form that occurs. Without, one for each that could."""
+
+    def __init__(self, stored: StoredCollection, filter: Mapping[str, Any], sort: Mapping[str, int]) -> None:
+        self._stored = stored
+        self._moves = moves = stored.moves
         self._sort = sort
         self._conjunction = split(filter, moves)
         self._moved = [tuple(key.split(".")) for key in sort if moves.affect(key)]
@@ -31,16 +38,14 @@ class OrderedScan:
         self._pinned = self._moved
 
     @property
-    def searched_key(self) -> Sources | None:
-        """Set if the documents that lack the sort key come first. Finding those takes a scan, unless they are known."""
-        ascending = self._sort[".".join(self._first)] > 0
-        return self._moves.sources(self._first) if ascending and self._has_keyless else None
+    def begins_with_keyless(self) -> bool:
+        """Whether the documents that lack the sort key come first. Without a layout, finding those takes a scan."""
+        return self._sort[".".join(self._first)] > 0 and self._has_keyless
 
     @property
-    def unbounded_key(self) -> Sources | None:
-        """The first sort key, if it is moved and the filter does not hold it in a closed range."""
+    def is_in_closed_range(self) -> bool:
         ends = {name[:3] for test in self._conjunction.tests if test.path == self._first for name in test.operators}
-        return self._moves.sources(self._first) if self._first in self._moved and not ends >= {"$gt", "$lt"} else None
+        return ends >= {"$gt", "$lt"}
 
     @property
     def _has_keyless(self) -> bool:
@@ -71,32 +76,88 @@ class OrderedScan:
         moved = {".".join(test.path): test.operators for test in self._conjunction.tests}
         return {key for key, operators in (plain | moved).items() if "$eq" in operators or "$in" in operators}
 
+    def keys_to_locate(self) -> list[str]:
+        """The moved keys of the sort, and those that the filter fixes before them in the index."""
+        tests = {".".join(test.path) for test in self._conjunction.tests if test.needs_a_value}
+        return [*(key for key in self.index(self._stored.indexes) or () if key in tests), *map(".".join, self._moved)]
+
+    def by_layout(self, filter: Filter) -> tuple[list[tuple[Filter, dict[str, int]]], list[Any]] | None:
+        """This stored filter and the order for each group, and the `_id`s of the documents in none of them."""
+        layout = self._stored.layout
+        if layout is None or not set(map(".".join, self._moved)) <= layout.origins.keys():
+            return None
+        listed, groups = list(layout.irregular), []
+        for group, ids in layout.groups:
+            if (narrowed := without(filter, layout.absent(group))) is NEVER:
+                continue
+            located = [group[key] for key in self._sort if key in group]
+            is_ordered = all(not each or not each.spelling or each.spelling.ceiling for each in located)
+            if ids is not None and (None in located or not is_ordered or len(layout.groups) > _FEW_GROUPS):
+                listed += ids
+            elif is_ordered:
+                groups.append((group, narrowed))
+            else:
+                return None
+        if len(groups) > _MAX_BRANCHES:
+            return None
+        unlisted = quirks.hidden_nor({"_id": {"$in": listed}}) if listed else ALWAYS
+        return [
+            (every([narrowed, *self._membership(layout, group, narrowed), unlisted]), self._order(group))
+            for group, narrowed in groups
+        ], listed
+
+    def _order(self, group: Mapping[str, Location | None]) -> dict[str, int]:
+        return {each.path if (each := group.get(key)) else key: way for key, way in self._sort.items()}
+
+    def _membership(self, layout: Layout, group: Mapping[str, Location | None], filter: Filter) -> Iterator[Filter]:
+        """Tests that a regular document is of this group."""
+        for key, location in group.items():
+            paths = [origin.path for origin in layout.origins[key]]
+            if location is None or layout.repeats:
+                earlier = paths[: paths.index(location.path)] if location else paths
+                yield from (quirks.hidden_nor({path: _HAS_A_VALUE}) for path in earlier)
+            if location is None:
+                continue
+            path, spelling = location
+            if (
+                spelling
+                and len({each[key] for each, _ in layout.groups if (one := each[key]) and one.path == path}) > 1
+            ):
+                yield {path: spelling.test}
+            elif path not in filter or not PathTest((), operators_of(filter[path])).needs_a_value:
+                # A mirror is sparse or partial. A multikey index gives its order only from end to end.
+                hides = path in layout.arrays and self._sort.get(key) == -1
+                yield {path: {"$exists": True}}
+                yield quirks.hidden_nor(quirks.hidden_nor({path: _HAS_A_VALUE})) if hides else {path: _HAS_A_VALUE}
+
     def _choices(self) -> Iterator[dict[Path, int]]:
         """Each choice of one place for every key that a branch fixes."""
         numbers = (reversed(range(len(self._moves.sources(path).places))) for path in self._pinned)
         return (dict(zip(self._pinned, each, strict=True)) for each in itertools.product(*numbers))
 
     def streams(self) -> list[list[Stage]]:
-        """Pipelines that each give current forms in order, and together all that have a value for the sort key."""
-        if any(self._moves.sources(path).doubts for path in self._pinned):
+        """Pipelines that each give current forms in order, with MongoDB's own sort keys. None may be converted."""
+        whole, layout = self._whole, self._stored.layout
+        branches, listed = self.by_layout(whole.stored) or ([], [])
+        if listed or layout is None or any(each.move for key in self._sort for each in layout.origins.get(key, ())):
             return []
-        return [
-            [{"$match": filter.stored}, {"$sort": order}, *self._moves.encoded, {"$match": filter.recheck}]
-            for filter, order in (self._branch(choice, NEVER) for choice in self._choices())
-        ]
+        current = [*self._moves.encoded, {"$match": whole.recheck}]
+        return [[{"$match": filter}, {"$sort": order}, *current] for filter, order in branches]
 
-    def first(self, collection: str, count: int, keyless: Filter | None) -> tuple[list[Stage], list[MoveGroup]]:
-        """Stages that give the first documents in order, and the moves that they apply.
+    @property
+    def _whole(self) -> Pushdown:
+        return pushed_down(self._conjunction, self._moves, (), self._stored.inverter)
 
-        `keyless` admits the documents that lack the sort key, if those are known.
-        """
-        moves, whole = self._moves, pushed_down(self._conjunction, self._moves)
+    def first(self, count: int) -> tuple[list[Stage], list[MoveGroup]]:
+        """Stages that give the first documents in order, and the moves that they apply."""
+        moves, whole, collection = self._moves, self._whole, self._stored.name
         applied = moves.groups_of({*(path[0] for path in self._moved), *read_by_filter(whole.recheck)})
         current = [stage for group in applied for stage in group.encoded]
         first: list[Stage] = [{"$sort": quirks.total_order(self._sort)}, {"$limit": count}]
         doubt = some(moves.sources(path).in_doubt for path in self._pinned)
         # Without a recheck the moves are written once, after the union, which saves MongoDB more time than it costs.
-        inside = bool(whole.recheck) or doubt is not NEVER
+        grouped = self.by_layout(whole.stored)
+        inside = bool(whole.recheck) or (bool(grouped[1]) if grouped else doubt is not NEVER)
 
         def branch(filter: Pushdown, order: Mapping[str, int]) -> list[Stage]:
             checked = [*current, *([{"$match": filter.recheck}] if filter.recheck else [])] if inside else []
@@ -111,15 +172,22 @@ class OrderedScan:
                 *first,
             ]
 
+        def merged(branches: Sequence[list[Stage]], *more: Stage) -> list[Stage]:
+            united = [*branches[0], *(_union(collection, each) for each in branches[1:]), *([] if inside else current)]
+            return [*united, *more, *quirks.stable_sort(self._sort), {"$limit": count}]
+
+        if grouped and (grouped[0] or grouped[1]):
+            branches = [branch(Pushdown(filter, whole.recheck), order) for filter, order in grouped[0]]
+            return merged([*branches, *([unordered({"_id": {"$in": grouped[1]}})] if grouped[1] else ())]), applied
+        inside = bool(whole.recheck) or doubt is not NEVER
         branches = [branch(*self._branch(choice, doubt)) for choice in self._choices()]
         if doubt is not NEVER:
             branches.insert(0, unordered(doubt))
-        stages = [*branches[0], *(_union(collection, each) for each in branches[1:])]
-        stages += [] if inside else current
-        if self.searched_key and keyless is not NEVER:
-            stages.append(_union(collection, unordered(every([keyless or ALWAYS, none([doubt]), self._keyless()]))))
-        stages += [*quirks.stable_sort(self._sort), {"$limit": count}]
-        if self._has_keyless and not self.searched_key:
+        keyless = (
+            [_union(collection, unordered(every([none([doubt]), self._keyless()])))] if self.begins_with_keyless else []
+        )
+        stages = merged(branches, *keyless)
+        if self._has_keyless and not self.begins_with_keyless:
             # These sort last, and MongoDB does not begin a `$unionWith` once the limit after it is reached.
             high = self._above_null()
             stages += [{"$match": high}, _union(collection, unordered(ALWAYS, none([high]))), {"$limit": count}]
@@ -139,7 +207,12 @@ class OrderedScan:
                 stored.append(self._valued(number))
             elif path not in owned:
                 stored.append(self._moves.sources(path).owners[number])
-        rest = pushed_down(Conjunction(self._conjunction.plain, others, self._conjunction.others), self._moves)
+        rest = pushed_down(
+            Conjunction(self._conjunction.plain, others, self._conjunction.others),
+            self._moves,
+            (),
+            self._stored.inverter,
+        )
         places = {".".join(path): ".".join(self._moves.sources(path).places[number]) for path, number in choice.items()}
         order = {places.get(key, key): direction for key, direction in self._sort.items()}
         return Pushdown(every([*stored, rest.stored]), rest.recheck), order

@@ -35,8 +35,6 @@ class Translator:
     resolve: Resolver
     may_scan_in_order: bool = True
     """`$unionWith` is not allowed in a transaction, and would not heed a hint."""
-    keyless: Filter | None = None
-    """Admits all documents that lack the sort key of the pipeline's ordered scan, if that is known."""
     across_shards: bool = False
     """Whether it runs in a transaction through mongos."""
     in_transaction: bool = False
@@ -58,7 +56,7 @@ class Translator:
             return None
         if not all(type(way) is int and way in (1, -1) for way in sort.values()) or uses_operator(filter, "$text"):
             return None
-        scan = OrderedScan(stored.moves, filter, sort)
+        scan = OrderedScan(stored, filter, sort)
         return None if stored.is_time_series or scan.index(stored.indexes) is None else scan
 
     def _over(self, stored: StoredCollection, stages: list[Stage]) -> list[Stage]:
@@ -81,10 +79,10 @@ class Translator:
         if stages and isinstance(near := stages[0].get("$geoNear"), Mapping):
             return [*near_stages(stored, near, noting, count, may_unite=not self.in_transaction), *rest[1:]]
         if count and not noting and (scan := self.ordered_scan(stored, filter, sort)):
-            done, applied = scan.first(stored.name, count, self.keyless)
+            done, applied = scan.first(count)
             rest, pending = rest[1:], [group for group in pending if group not in applied]
         else:
-            found = push_down(filter, moves, stored.indexes)
+            found = push_down(filter, moves, stored.indexes, stored.inverter)
             done += [{"$match": found.stored}, *noting] if found.stored else noting
             if count and isinstance(sort, Mapping) and any(map(moves.affect, sort)):
                 rest[0] = {"$sort": quirks.total_order(sort)}
@@ -123,6 +121,8 @@ class Translator:
         read = partial(self._nested, stored)
         if name == "$graphLookup":
             return graph_lookups.over(stored, options, read)
+        if "foreignField" in options and (joined := lookups.by_layout(stored, options)):
+            return joined
         if "foreignField" in options:
             after = self._nested(None, options.get("pipeline", []))
             return [lookups.over(stored, options, read, after, across_shards=self.across_shards)]
@@ -133,7 +133,7 @@ class Translator:
     def _nested(self, stored: StoredCollection | None, stages: Any) -> Any:
         if not is_pipeline(stages):
             return stages  # For MongoDB to find fault with.
-        return replace(self, may_scan_in_order=False, keyless=None).pipeline(stored, stages)
+        return replace(self, may_scan_in_order=False).pipeline(stored, stages)
 
 
 def uses_operator(filter: Mapping[str, Any], *operators: str) -> bool:

@@ -13,6 +13,7 @@ from rewriting.language.move_syntax import Path
 from rewriting.logic import value_tests
 from rewriting.moves.candidates import Candidates
 from rewriting.moves.conditions import Filter, PathTest, every, none, operators_of, some
+from rewriting.moves.inverting import Inverter
 from rewriting.moves.move_set import MoveSet
 from rewriting.query.filters import NEVER, branches_of, conjuncts
 from rewriting.query.reach import read_by_filter
@@ -70,46 +71,70 @@ def is_affected(filter: Mapping[str, Any], moves: MoveSet) -> bool:
     return False
 
 
-def push_down(filter: Mapping[str, Any], moves: MoveSet, indexes: Sequence[Index] = ()) -> Pushdown:
+def push_down(
+    filter: Mapping[str, Any], moves: MoveSet, indexes: Sequence[Index] = (), inverter: Inverter | None = None
+) -> Pushdown:
     """Under `mail => email`, `{email: "a"}` becomes `{$or: [{email: "a"}, {mail: "a", <email has no value>}]}`."""
-    return pushed_down(split(filter, moves), moves, indexes)
+    return pushed_down(split(filter, moves), moves, indexes, inverter)
 
 
-def pushed_down(conjunction: Conjunction, moves: MoveSet, indexes: Sequence[Index] = ()) -> Pushdown:
-    exact: dict[Path, list[Filter]] = {}
+def pushed_down(
+    conjunction: Conjunction, moves: MoveSet, indexes: Sequence[Index] = (), inverter: Inverter | None = None
+) -> Pushdown:
+    by_path: dict[Path, list[Filter]] = {}
     stored, recheck = [conjunction.plain], []
     for test in conjunction.tests:
         sources = moves.sources(test.path)
-        if not sources.doubts and (cases := sources.cases(test)):
-            if test.path in exact:
-                stored.append(some(cases))
-            else:
-                exact[test.path] = cases
-        else:
-            stored.append(Candidates().of_test(test, moves.near(test.path)))
+        cases = None if sources.doubts else sources.cases(test)
+        if not cases:
+            cases = _alternatives(Candidates(inverter=inverter).of_test(test, moves.near(test.path)))
             recheck.append({".".join(test.path): test.operators})
+        if test.path in by_path:
+            stored.append(some(cases))
+        else:
+            by_path[test.path] = cases
     for condition in conjunction.others:
         ((key, value),) = condition.items()
         inner = branches_of(value) or () if key in _CONNECTIVES else ()
-        branches = [push_down(each, moves, indexes) for each in inner]
+        branches = [push_down(each, moves, indexes, inverter) for each in inner]
         if branches and not any(branch.recheck for branch in branches):
             stored.append(_CONNECTIVES[key](branch.stored for branch in branches))
         else:
-            stored.append(Candidates().of_filter(condition, moves.moves))
+            stored.append(Candidates(inverter=inverter).of_filter(condition, moves.moves))
             recheck.append(condition)
-    joined = every([*stored, *_combined(exact, indexes)])
+    joined = every([*stored, *_combined(by_path, indexes, moves)])
     # MongoDB must see every condition, to find fault with one.
     return Pushdown({"$and": [conjunction.plain, NEVER]} if joined is NEVER else joined, every(recheck))
 
 
-def _combined(cases: Mapping[Path, list[Filter]], indexes: Sequence[Index]) -> Iterator[Filter]:
+def _alternatives(filter: Filter) -> list[Filter]:
+    return list(filter["$or"]) if filter.keys() == {"$or"} else [filter]
+
+
+def _combined(cases: Mapping[Path, list[Filter]], indexes: Sequence[Index], moves: MoveSet) -> Iterator[Filter]:
     """An `$or` for each path. But MongoDB narrows a compound index by two keys only if they are in one branch."""
     rest = {".".join(path): each for path, each in cases.items()}
     if len(rest) > 1:
         together = max(([key for key in index["key"] if key in rest] for index in indexes), key=len, default=[])
         if len(together) > 1 and math.prod(len(rest[key]) for key in together) <= _MAX_COMBINATIONS:
-            yield some(map(every, itertools.product(*map(rest.pop, together))))
+            bounded = [[_with_null_bound(each, key, moves) for each in rest.pop(key)] for key in together]
+            yield some(map(every, itertools.product(*bounded)))
     yield from map(some, rest.values())
+
+
+def _with_null_bound(case: Filter, key: str, moves: MoveSet) -> Filter:
+    """Says that a value which comes from an old place has nothing at the current one.
+
+    A combination of old and current places may have no mirror. The application's own index then shows that it is empty.
+    """
+    is_only_set = "." not in key and all(
+        move.is_basic and not move.within and all(taken.path[0] != key for taken in move.body)
+        for move in moves.near((key,))
+    )
+    places = {place for place in case if not place.startswith("$")} - {"_id"}
+    is_old = places and key not in {place.partition(".")[0] for place in places} and "$or" not in case
+    # An undefined value gives way to a move, and from MongoDB 8.0 no longer equals null.
+    return every([case, {"$expr": {"$lte": [f"${key}", None]}}]) if is_only_set and is_old else case
 
 
 class Unguarded(NamedTuple):
@@ -118,7 +143,7 @@ class Unguarded(NamedTuple):
     """Comparisons with scalars, by the path of the current form that must pass them."""
 
 
-def unguarded(filter: Mapping[str, Any], moves: MoveSet) -> Unguarded | None:
+def unguarded(filter: Mapping[str, Any], moves: MoveSet, inverter: Inverter | None) -> Unguarded | None:
     """A smaller filter, for a reader that applies the moves itself and gives up at a conflict.
 
     Under `mail => email`, `{email: "a"}` becomes `{$or: [{email: "a"}, {mail: "a"}]}`. None if the reader would have to
@@ -133,12 +158,12 @@ def unguarded(filter: Mapping[str, Any], moves: MoveSet) -> Unguarded | None:
         elif not sources.doubts and (cases := sources.cases(test)):
             stored.append(some(cases))
         elif _only_compares(test) and key not in recheck:
-            stored.append(Candidates().of_test(test, moves.near(test.path)))
+            stored.append(Candidates(inverter=inverter).of_test(test, moves.near(test.path)))
             recheck[key] = test.operators
         else:
             return None
     for condition in conjunction.others:
-        inner = [unguarded(branch, moves) for branch in branches_of(condition.get("$or")) or ()]
+        inner = [unguarded(branch, moves, inverter) for branch in branches_of(condition.get("$or")) or ()]
         if inner and all(each is not None and not each.recheck for each in inner):
             stored.append(some(each.stored for each in inner if each is not None))
         elif not (exact := push_down(condition, moves)).recheck:

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from rewriting.filters.indexes import Index
+from rewriting.moves.inverting import Inverter
 from rewriting.moves.move_set import MoveSet, Stage
+from rewriting.moves.reads.layouts import Layout
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,6 +24,8 @@ class StoredCollection:
     """A view's."""
     is_time_series: bool = False
     """Then `_id` need not be unique."""
+    inverter: Inverter | None = None
+    layout: Layout | None = None
     declared: Sequence[Index] = ()
     """The application's indexes, which `indexes` stand for. Given only for a statement with a hint or a search."""
 

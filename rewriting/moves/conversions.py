@@ -7,19 +7,19 @@ from typing import Any, Final
 
 from bson import DatetimeMS, Int64, ObjectId
 
-_DAY: Final = (
+DAY: Final = (
     r"(?:[1-9][0-9]{3}-(?:(?:0[1-9]|1[0-2])-(?:0[1-9]|1[0-9]|2[0-8])|(?:0[13-9]|1[0-2])-(?:29|30)|(?:0[13578]|1[02])-31)"
     r"|(?:[1-9][0-9](?:0[48]|[2468][048]|[13579][26])|2000)-02-29)"
 )
-_TIME: Final = r"(?:[01][0-9]|2[0-3]):[0-5][0-9]:[0-5][0-9]"
-_ISO: Final = re.compile(rf"{_DAY}(?:[T ]{_TIME}(?:\.[0-9]{{3}})?(?:Z|[+-](?:0[0-9]|1[0-3]):[03]0)?)?")
-_INTEGER: Final = re.compile(r"0|-?[1-9][0-9]{0,17}")
+TIME: Final = r"(?:[01][0-9]|2[0-3]):[0-5][0-9]:[0-5][0-9]"
+_ISO: Final = re.compile(rf"{DAY}(?:[T ]{TIME}(?:\.[0-9]{{3}})?(?:Z|[+-](?:0[0-9]|1[0-3]):[03]0)?)?")
+INTEGER: Final = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _DECIMAL: Final = re.compile(r"-?[0-9]{1,15}(?:\.[0-9]{1,15})?")
 _HEX_ID: Final = re.compile(r"[0-9a-fA-F]{24}")
 
 
 def _whole(value: Any) -> int | None:
-    return int(value) if type(value) in (int, Int64) or (type(value) is str and _INTEGER.fullmatch(value)) else None
+    return int(value) if type(value) in (int, Int64) or (type(value) is str and INTEGER.fullmatch(value)) else None
 
 
 def _to_int(value: Any) -> int | None:

@@ -1,0 +1,127 @@
+"""From a test on a converted value to tests on the stored one, which an index can serve. They may admit too much."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Final
+
+from bson import ObjectId, Regex
+
+from rewriting.language.move_syntax import Move
+from rewriting.language.syntax import Call
+from rewriting.logic.goals import Literal
+from rewriting.logic.order import order_key
+from rewriting.logic.regexes import escaped
+from rewriting.moves.conditions import PathTest
+from rewriting.moves.spellings import Spelling
+
+MOST_CASE_VARIANTS: Final = 4
+"""For more values than this, the patterns for their other cases would take longer to compile than a scan of keys."""
+_MOST_PATTERNS: Final = 500
+_LONGEST_TEXT: Final = 200
+_BOUNDS: Final = {"$gt": "floor", "$lte": "floor", "$gte": "ceiling", "$lt": "ceiling"}
+
+Operators = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Inverter:
+    """What one plan knows of the stored values, and its account of what is done with the query's constants."""
+
+    is_simple: bool = False
+    """Whether strings compare byte by byte."""
+    spellings: Mapping[Move, Sequence[Spelling]] = field(default_factory=dict)
+    """For some conversions, every spelling that a document outside `irregular` has."""
+    irregular: Sequence[Any] = ()
+    derive: Callable[[Callable[[Any], Any], Any], Any] = lambda function, constant: function(constant)
+    """Applies a function that gives a new object, in a way that a cached plan can repeat for another constant."""
+    depend_on: Callable[[Iterable[Any]], None] = lambda constants: None
+    """Is told of the constants that have shaped the plan in any other way."""
+
+    def is_among(self, value: object, constants: Sequence[Any]) -> bool | None:
+        """None if that depends on a collation."""
+        if not self.is_simple:
+            return None
+        self.depend_on(constants)
+        return order_key(value) in map(order_key, constants)
+
+    def spelled(self, test: PathTest, move: Move) -> list[Operators] | None:
+        """`{$gte: date}` as `{$gte: "2024-03-05T00:00:00Z"}`, and so on for each spelling that occurs."""
+        if test.in_expression or move not in self.spellings:
+            return None
+        found = [self._in_spelling(test, each) for each in self.spellings[move]]
+        return None if None in found else list(filter(None, found))
+
+    def _in_spelling(self, test: PathTest, spelling: Spelling) -> Operators | None:
+        def is_spelled(constant: Any) -> bool:
+            return isinstance(constant, spelling.takes) and not isinstance(constant, bool)
+
+        if spelling.name == "kept":
+            return dict(test.operators)
+        if not self.is_simple:
+            return None
+        if (values := test.equal_to) is not None:
+            return (
+                {"$in": [self.derive(spelling.floor, each) for each in values]}
+                if all(map(is_spelled, values))
+                else None
+            )
+        bounds = {name: each for name, each in test.operators.items() if name in _BOUNDS and is_spelled(each)}
+        if spelling.ceiling is None or not bounds:
+            return None
+        return {name: self.derive(getattr(spelling, _BOUNDS[name]), each) for name, each in bounds.items()}
+
+    def in_any_case(self, test: PathTest, function: str) -> list[Operators] | None:
+        """The strings that `toObjectId`, `toLower` or `toUpper` could make equal to a value. It needs no statistics."""
+        values, kind = test.equal_to, ObjectId if function == "toObjectId" else str
+        if (
+            values is None
+            or function not in ("toObjectId", "toLower", "toUpper")
+            or not (self.is_simple or kind is ObjectId)
+        ):
+            return None
+        values = [each for each in values if isinstance(each, kind)]
+        if len(values) <= MOST_CASE_VARIANTS:
+            return [{"$in": self.derive(_case_variants, each)} for each in values]
+        return (
+            [{"$in": [self.derive(_in_either_case, each) for each in values]}]
+            if len(values) <= _MOST_PATTERNS
+            else None
+        )
+
+    def beginnings(self, test: PathTest, call: Call) -> list[Operators] | None:
+        """What the first argument of a `concat` may be: "Ann Lee" begins with "Ann", if a space is to follow."""
+        values = test.equal_to
+        if call.function != "concat" or not self.is_simple or values is None or len(values) > MOST_CASE_VARIANTS:
+            return None
+        following = call.arguments[1] if call.arguments[1:] else None
+        separator = following.value if isinstance(following, Literal) and isinstance(following.value, str) else ""
+        return [{"$in": self.derive(partial(_beginnings, separator), each)} for each in values if isinstance(each, str)]
+
+
+def _either_case(text: str) -> str:
+    return "".join(
+        f"[{each.lower()}{each.upper()}]" if each.isascii() and each.isalpha() else escaped(each) for each in text
+    )
+
+
+def _in_either_case(value: object) -> Regex[str]:
+    return Regex(f"^{_either_case(str(value)[:_LONGEST_TEXT])}")
+
+
+def _case_variants(value: object) -> list[Any]:
+    """The text "5fa" gives itself, `/^5F[aA]/` and `/^5fA/`. A pattern's plain start bounds an index scan."""
+    text = str(value)
+    if len(text) > _LONGEST_TEXT:
+        return [_in_either_case(text)]
+    letters = (at for at, each in enumerate(text) if each.isascii() and each.isalpha())
+    return [
+        text,
+        *(Regex(f"^{escaped(text[:at] + text[at].swapcase())}{_either_case(text[at + 1 :])}") for at in letters),
+    ]
+
+
+def _beginnings(separator: str, text: str) -> list[Any]:
+    if len(text) > _LONGEST_TEXT:
+        return [Regex("^")]
+    return [text[:end] for end in range(len(text) + 1) if text.startswith(separator, end)]
