@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Final
 
-from rewriting.filters.quirks import kept_apart
+from rewriting.filters.quirks import kept_apart, spacer
 from rewriting.query.filters import NEVER
 
 _EXISTS: Final = {"$exists": True}
@@ -33,14 +33,6 @@ class Clause:
 
 NOTHING: Final = Clause(NEVER, 0.0, 0.0, 0.0)
 EVERYTHING: Final = Clause({}, 0.0, 1.0, 0.0)
-
-
-def spacer(number: int = 1) -> dict[str, Any]:
-    """Keeps a `$nor` from having one child, which the server would turn into a `$not` and sort elsewhere.
-
-    No array is this long. MongoDB 8.0 drops a test that it knows to fail, and factors out one that is repeated.
-    """
-    return {"_id": {"$size": 2**31 - number}}
 
 
 def test(path: str, condition: dict[str, Any], chance: float) -> Clause:

@@ -3,8 +3,6 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Final
 
-from rewriting.filters.clauses import spacer
-
 FROM_EVERY_SHARD: Final[dict[str, Any]] = {"$sort": {"_id": 1}}
 """Makes mongos wait for each shard, as it does for a find. An aggregation that ends before a shard has answered kills
 that shard's cursor, which aborts its transaction. 6.0 to 8.0: tests/sharded/test_transactions.py."""
@@ -42,6 +40,14 @@ def stable_sort(sort: Mapping[str, Any]) -> list[dict[str, Any]]:
         {"$sort": {**sort, _POSITION: 1}},
         {"$unset": _POSITION},
     ]
+
+
+def spacer(number: int = 1) -> dict[str, Any]:
+    """Keeps a `$nor` from having one child, which the server would turn into a `$not` and sort elsewhere.
+
+    No array is this long. MongoDB 8.0 drops a test that it knows to fail, and factors out one that is repeated.
+    """
+    return {"_id": {"$size": 2**31 - number}}
 
 
 def hidden_nor(*filters: Mapping[str, Any]) -> dict[str, Any]:

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from rewriting.filters.clauses import NEVER
 from rewriting.language.functions import SCALAR
 from rewriting.language.move_syntax import Move, Path, overlap
 from rewriting.language.syntax import Call, Variable
@@ -13,7 +12,7 @@ from rewriting.moves.conditions import Filter, PathTest, every, operators_of, so
 from rewriting.moves.expressions import is_plain
 from rewriting.moves.move_set import MoveSet
 from rewriting.moves.spellings import SPELLINGS, Spelling
-from rewriting.query.filters import branches_of
+from rewriting.query.filters import NEVER, branches_of
 
 
 class Origin(NamedTuple):
