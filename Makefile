@@ -8,11 +8,8 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --ed
 COMPILE := $(BIN)/python -m compileall -q proxy summaries rewriting
 
 .DELETE_ON_ERROR:
-<<<<<<< Updated upstream
-.PHONY: demo test test-clients test-quick test-sharded test-flink test-long test-histories coverage lint bench bench-shop bench-desk mongod
-=======
-.PHONY: demo test test-clients test-driver test-quick test-sharded test-flink test-long coverage lint bench bench-shop mongod
->>>>>>> Stashed changes
+.PHONY: demo test test-clients test-driver test-quick test-sharded test-flink test-long test-histories coverage lint
+.PHONY: bench bench-shop bench-desk mongod
 
 demo: .venv/.demo mongod
 	$(BIN)/mongoreason demo $(ARGS)
@@ -40,15 +37,13 @@ test-long: .venv/.dev mongod
 	$(BIN)/python -m tests.differential.moves $(ARGS)
 	$(BIN)/python -m tests.differential.rules $(ARGS)
 
-<<<<<<< Updated upstream
 test-histories: .venv/.dev mongod
 	$(COMPILE)
 	$(BIN)/python -m tests.histories $(ARGS)
-=======
+
 # pymongo's own unified tests, on data in an old form. They are fetched with its source distribution.
 test-driver: .venv/.dev mongod
 	$(BIN)/python -m benchmarks.driver_suite --old-forms $(ARGS)
->>>>>>> Stashed changes
 
 coverage:
 	$(MAKE) test ARGS="--cov --cov-report=term --cov-report=html $(ARGS)"

@@ -128,8 +128,10 @@ class Templates:
     def derive(self, function: Callable[[Any], Any], constant: Any) -> Any:
         """Applies a function to a constant, and notes that the result stands for that."""
         result = function(constant)
-        if (number := self._places.get(id(constant))) is not None and result is not constant:
-            result = _Text(result) if type(result) is str else result
+        if (number := self._places.get(id(constant))) is not None:
+            result = _Text(result) if isinstance(result, str) else result
+            if result is constant:
+                return result
             self._derivable[id(result)] = result, (function, number)
         return result
 

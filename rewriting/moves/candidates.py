@@ -22,19 +22,11 @@ from rewriting.language.syntax import Call, Variable
 from rewriting.logic import kinds, value_tests
 from rewriting.logic.goals import Literal
 from rewriting.logic.order import NAN_KEY, order_key
-from rewriting.moves.conditions import (
-    ALWAYS,
-    Filter,
-    PathTest,
-    every,
-    operators_of,
-    some,
-    type_test,
-)
+from rewriting.moves.conditions import ALWAYS, IS_COLLATED, Filter, PathTest, every, operators_of, some, type_test
 from rewriting.moves.effects import changed_kinds, written
 from rewriting.moves.expressions import STORED
 from rewriting.moves.forms import affixes, arrays, each, when, wildcards, within
-from rewriting.moves.inverting import Inverter
+from rewriting.moves.inverting import CASE_CHANGES, Inverter
 from rewriting.query.filters import NEVER, branches_of, conjuncts
 
 _MAX_STEPS: Final = 500
@@ -205,10 +197,14 @@ class Candidates:
 
         if (spelled := inverter.spelled(test, move)) is not None:
             return some([*any_of(spelled), {"_id": {"$in": inverter.irregular}} if inverter.irregular else NEVER])
-        if (beginnings := inverter.beginnings(test, call)) is not None:
-            return some(any_of(beginnings))
-        if (cased := inverter.in_any_case(test, call.function)) is not None:
+        if call.function == "toObjectId" and (cased := inverter.in_any_case(test, call.function)) is not None:
             converted = some([*any_of(cased), self.of_body(move, earlier, keeps | kinds.STRING, taken)])
+        elif (texts := inverter.texts(test, call, move, taken)) is not None:
+            # Under a collation, other texts are equal too.
+            others = self.of_body(move, earlier, keeps, taken)
+            converted = some([*any_of(texts), NEVER if inverter.is_simple else every([others, IS_COLLATED])])
+            if call.function in CASE_CHANGES:  # These take numbers too.
+                converted = some([converted, self.of_body(move, earlier, keeps | kinds.STRING, taken)])
         elif call.function == "toDate" and source == ("_id",) and (ranges := when.ids_made_at(test)):
             inverter.depend_on([test.operators])
             others = self.of_body(move, earlier, keeps | kinds.OBJECT_ID, taken)

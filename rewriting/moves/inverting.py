@@ -7,14 +7,16 @@ from typing import Any, Final
 
 from bson import ObjectId, Regex
 
-from rewriting.language.move_syntax import Move
+from rewriting.language.move_syntax import Move, Taken
 from rewriting.language.syntax import Call
 from rewriting.logic.goals import Literal
 from rewriting.logic.order import order_key
 from rewriting.logic.regexes import escaped
 from rewriting.moves.conditions import PathTest
+from rewriting.moves.forms import affixes, printing
 from rewriting.moves.spellings import Spelling
 
+CASE_CHANGES: Final = ("toLower", "toUpper")
 MOST_CASE_VARIANTS: Final = 4
 """For more values than this, the patterns for their other cases would take longer to compile than a scan of keys."""
 _MOST_PATTERNS: Final = 500
@@ -71,32 +73,39 @@ class Inverter:
             return None
         return {name: self.derive(getattr(spelling, _BOUNDS[name]), each) for name, each in bounds.items()}
 
+    def texts(self, test: PathTest, call: Call, move: Move, source: Taken) -> list[Operators] | None:
+        """What a function of text must have been given, under the simple collation. It needs no statistics."""
+        if call.function in CASE_CHANGES:
+            return self.in_any_case(test, call.function)
+        if call.function == "concat":
+            return self._before_concat(test, call)
+        if (printed := printing.stored_tests(test, call, move, source)) is not None:
+            self.depend_on([test.operators])
+        return printed
+
     def in_any_case(self, test: PathTest, function: str) -> list[Operators] | None:
-        """The strings that `toObjectId`, `toLower` or `toUpper` could make equal to a value. It needs no statistics."""
-        values, kind = test.equal_to, ObjectId if function == "toObjectId" else str
-        if (
-            values is None
-            or function not in ("toObjectId", "toLower", "toUpper")
-            or not (self.is_simple or kind is ObjectId)
-        ):
+        """The strings that `toObjectId`, `toLower` or `toUpper` could make equal to a value."""
+        if test.equal_to is None:
             return None
-        values = [each for each in values if isinstance(each, kind)]
+        values = [each for each in test.equal_to if isinstance(each, ObjectId if function == "toObjectId" else str)]
         if len(values) <= MOST_CASE_VARIANTS:
             return [{"$in": self.derive(_case_variants, each)} for each in values]
-        return (
-            [{"$in": [self.derive(_in_either_case, each) for each in values]}]
-            if len(values) <= _MOST_PATTERNS
-            else None
-        )
+        if len(values) <= _MOST_PATTERNS:
+            return [{"$in": [self.derive(_in_either_case, each) for each in values]}]
+        return None
 
-    def beginnings(self, test: PathTest, call: Call) -> list[Operators] | None:
-        """What the first argument of a `concat` may be: "Ann Lee" begins with "Ann", if a space is to follow."""
-        values = test.equal_to
-        if call.function != "concat" or not self.is_simple or values is None or len(values) > MOST_CASE_VARIANTS:
+    def _before_concat(self, test: PathTest, call: Call) -> list[Operators] | None:
+        """Its only variable, or else its first argument: "Ann Lee" begins with "Ann", if a space is to follow."""
+        if test.equal_to is None:
+            return None
+        values = [each for each in test.equal_to if isinstance(each, str)]
+        if affixes.variable_of(call):
+            return [{"$in": [self.derive(partial(affixes.stripped, call), each) for each in values]}]
+        if len(values) > MOST_CASE_VARIANTS:
             return None
         following = call.arguments[1] if call.arguments[1:] else None
         separator = following.value if isinstance(following, Literal) and isinstance(following.value, str) else ""
-        return [{"$in": self.derive(partial(_beginnings, separator), each)} for each in values if isinstance(each, str)]
+        return [{"$in": self.derive(partial(_beginnings, separator), each)} for each in values]
 
 
 def _either_case(text: str) -> str:

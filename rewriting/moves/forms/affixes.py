@@ -1,7 +1,5 @@
 """A move that puts constant text around a value: `{path: $p, path: /^[^\\/]/} => {path: concat("/", $p)}`."""
 
-from typing import Any
-
 from rewriting.language.syntax import Call, Variable
 from rewriting.logic.goals import Literal
 
@@ -12,10 +10,9 @@ def variable_of(call: Call) -> Variable | None:
     return others[0] if call.function == "concat" and len(others) == 1 and isinstance(others[0], Variable) else None
 
 
-def stripped(call: Call, values: list[Any]) -> list[str]:
-    """What the variable must be for the call to give one of the values: "/docs" comes from "docs"."""
+def stripped(call: Call, text: str) -> str:
+    """What the variable must be, if anything makes the call give this text: "/docs" comes from "docs"."""
     texts = [argument.value if isinstance(argument, Literal) else None for argument in call.arguments]
     at = texts.index(None)
     prefix, suffix = "".join(filter(None, texts[:at])), "".join(filter(None, texts[at + 1 :]))
-    rests = (value.removeprefix(prefix) for value in values if isinstance(value, str) and value.startswith(prefix))
-    return [rest.removesuffix(suffix) for rest in rests if rest.endswith(suffix)]
+    return text.removeprefix(prefix).removesuffix(suffix)
