@@ -1,11 +1,13 @@
 """How the moves bear on the paths that an index or a validator names."""
 
+import itertools
 from collections.abc import Sequence
 
 from rewriting.filters.indexes import Index
 from rewriting.language.move_syntax import Move, Path, is_wildcard, overlap, starts_with
 from rewriting.language.syntax import Variable
-from rewriting.moves.effects import only_fills
+from rewriting.logic import kinds
+from rewriting.moves.effects import only_fills, written
 from rewriting.moves.expressions import is_plain
 from rewriting.moves.move_set import MoveSet
 from rewriting.query.filters import paths_in
@@ -64,14 +66,27 @@ def new_key(path: str, moves: MoveSet) -> str | None:
 
 def old_places(path: str, moves: MoveSet) -> list[str]:
     """The other stored paths from which a move may take the path's value, or a part of it."""
-    taken = [each for move in moves.near(split(path)) for each in taken_paths(move)]
-    return [place for place in moves.places_of(path)[1:] if any(starts_with(split(place), each) for each in taken)]
+    named = (each for each in _origins(path, moves)[1:] if is_plain(each) and not any(map(is_wildcard, each)))
+    return [".".join(each) for each in named]
+
+
+def _origins(path: str, moves: MoveSet) -> list[Path]:
+    """The path, and what each move that fills it takes away, back through the moves before that."""
+    found = [split(path)]
+    for move in reversed(moves.near(found[0])):
+        for target, (own, term) in itertools.product(list(found), written(move)):
+            needs_a_value = any(each.path == own and not each.kinds & kinds.NULL for each in move.body)
+            if not overlap(target, head := move.within + own) or (needs_a_value and target == head):
+                continue  # A move that changes a value in place brings none to an empty key.
+            copied = [each for each in move.body if term in each.variables]
+            below = target[len(head) :] if copied else ()
+            found = list(dict.fromkeys([*found, *(move.within + each.path + below for each in copied or move.body)]))
+    return found
 
 
 def defaults_of(path: str, moves: MoveSet) -> list[Move]:
     """The moves that may fill the path and take nothing away."""
-    places = list(map(split, moves.places_of(path)))
-    filling = (move for move in moves.near(split(path)) if only_fills(move))
+    places, filling = _origins(path, moves), (move for move in moves.near(split(path)) if only_fills(move))
     return [move for move in filling if any(overlap(place, each) for each in set_paths(move) for place in places)]
 
 

@@ -4,6 +4,8 @@ The twin has none, since its documents are made current in a second step. A thir
 instead whether a set of current forms holds a duplicate.
 """
 
+import re
+
 import bson
 from pymongo import IndexModel
 
@@ -34,6 +36,18 @@ def unique_indexes(random, paths):
         options = options | ({"collation": CASELESS} if random.random() < 0.2 else {})
         found.append(([(key, -1) for key in keys], {"unique": True, "name": f"unique{number}", **options}))
     return found
+
+
+def _is_only_in_modified(difference):
+    """An update that writes a key's present value in an old form changes nothing here: the manual says so."""
+    replies = re.findall(r"(?:ours|expected): +(\{.*?\})(?: \[.*)?$", str(difference), re.MULTILINE)
+    others = {re.sub(r"(, )?nModified: \d+", "", reply) for reply in replies}
+    return difference.kind == "another reply" and len(replies) == 2 and len(others) == 1
+
+
+def _has(value, path):
+    key, _, rest = path.partition(".")
+    return isinstance(value, dict) and key in value and (not rest or _has(value[key], rest))
 
 
 class UniquePair(Pair):
@@ -72,9 +86,13 @@ class UniquePair(Pair):
         refused = self._refusals([*beside, *(self._form(each)[0] for each in documents)])
         return [each for at, each in enumerate(documents, len(beside)) if at not in refused]
 
-    def _is_for_stored_values(self, error):
+    def _is_for_stored_values(self, error, documents=()):
         """The manual says that values which a move will take from an indexed key count until it has."""
-        is_stored_twice = error["code"] == _DUPLICATE and any(each is not None for each in error["keyValue"].values())
+        documents = [*documents, *documents_of(self._stored).values()]
+        is_stored_twice = error["code"] == _DUPLICATE and any(
+            value is not None or any(_has(each, path) and not _has(self._form(each)[0], path) for each in documents)
+            for path, value in error["keyValue"].items()
+        )
         is_mongodb_s = "Index build failed: Collection" not in error["errmsg"]
         return error["code"] == _PARALLEL_ARRAYS or (is_stored_twice and is_mongodb_s)
 
@@ -83,7 +101,7 @@ class UniquePair(Pair):
         updates = [{"q": {"_id": each["_id"]}, "u": each, "upsert": True} for each in documents]
         command = {"update": "main", "updates": updates, "ordered": False, "writeConcern": {"w": 1}}
         errors = errors_in(self._stored.run(command)) if updates else []
-        assert all(map(self._is_for_stored_values, errors)), (errors, documents)
+        assert all(self._is_for_stored_values(error, documents) for error in errors), (errors, documents)
         return [each for at, each in enumerate(documents) if at not in {error["index"] for error in errors}]
 
     def load(self, documents, name="main", migration=None):
@@ -115,6 +133,8 @@ class UniquePair(Pair):
             outcomes = super().perform(operation)
         except (Difference, Undefined) as raised:
             self._check_unique()
+            if isinstance(raised, Difference) and _is_only_in_modified(raised):
+                raise Undefined from None
             if isinstance(raised, Undefined) or not (refusal := self._refusal_by_an_index()):
                 raise
             self._check_refusal(operation, refusal)

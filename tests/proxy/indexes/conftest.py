@@ -22,6 +22,9 @@ within lines: product => sku
 {made: $t} => {madeAt: toDate($t)}
 [*.prices]
 {} => {currency: "EUR"}
+{series: $s, serial: $n} => {label: concat($s, "-", $n)}
+when {kind: "a"}: {label: $l} => {codes: toLower(trim($l))}
+{codes: $c} => {codes: [$c]}
 """
 _numbers = itertools.count()
 

@@ -94,6 +94,13 @@ def test_an_older_writer_is_not_hindered(people):
         people.stored.insert_one({})
 
 
+def test_a_key_that_comes_through_several_conversions_leaves_older_documents_out(prices):
+    prices.seen.create_index("codes", unique=True)
+    prices.stored.insert_many([{"kind": "a", "series": "x", "serial": number} for number in "12"])
+    with pytest.raises(DuplicateKeyError):
+        prices.seen.insert_one({"codes": ["x-2"]})
+
+
 def test_older_documents_expire_as_on_the_twin(people, mongod):
     now = datetime.datetime.now(datetime.UTC)
     past, recent = now - datetime.timedelta(days=2), now - datetime.timedelta(hours=2)
