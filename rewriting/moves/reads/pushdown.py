@@ -117,24 +117,29 @@ def _combined(cases: Mapping[Path, list[Filter]], indexes: Sequence[Index], move
     if len(rest) > 1:
         together = max(([key for key in index["key"] if key in rest] for index in indexes), key=len, default=[])
         if len(together) > 1 and math.prod(len(rest[key]) for key in together) <= _MAX_COMBINATIONS:
-            bounded = [[_with_null_bound(each, key, moves) for each in rest.pop(key)] for key in together]
-            yield some(map(every, itertools.product(*bounded)))
+            choices = itertools.product(*([(key, each) for each in rest.pop(key)] for key in together))
+            yield some(_with_null_bounds(dict(choice), moves) for choice in choices)
     yield from map(some, rest.values())
 
 
-def _with_null_bound(case: Filter, key: str, moves: MoveSet) -> Filter:
+def _with_null_bounds(cases: Mapping[str, Filter], moves: MoveSet) -> Filter:
     """Says that a value which comes from an old place has nothing at the current one.
 
-    A combination of old and current places may have no mirror. The application's own index then shows that it is empty.
+    A mixture of old and current places may have no mirror. The application's own index then shows that it is empty.
     """
+    old = [key for key, case in cases.items() if _is_at_an_old_place(case, key, moves)]
+    # An undefined value gives way to a move, and from MongoDB 8.0 no longer equals null.
+    bounds = (some([{key: None}, {key: {"$type": "undefined"}}]) for key in old if len(old) < len(cases))
+    return every([*cases.values(), *bounds])
+
+
+def _is_at_an_old_place(case: Filter, key: str, moves: MoveSet) -> bool:
     is_only_set = "." not in key and all(
         move.is_basic and not move.within and all(taken.path[0] != key for taken in move.body)
         for move in moves.near((key,))
     )
-    places = {place for place in case if not place.startswith("$")} - {"_id"}
-    is_old = places and key not in {place.partition(".")[0] for place in places} and "$or" not in case
-    # An undefined value gives way to a move, and from MongoDB 8.0 no longer equals null.
-    return every([case, {"$expr": {"$lte": [f"${key}", None]}}]) if is_only_set and is_old else case
+    tested = {place.partition(".")[0] for place in case}
+    return is_only_set and tested.isdisjoint((key, "_id", "$or", "$and")) and any(each[0] != "$" for each in tested)
 
 
 class Unguarded(NamedTuple):
