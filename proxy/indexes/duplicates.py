@@ -34,6 +34,9 @@ def entries(index: Index, **fields: Any) -> Iterator[Stage]:
             key[flag] = f"${flag}"
             yield {"$set": {flag: {"$eq": [f"${prefix}", []]}}}
         yield {"$unwind": {"path": f"${prefix}", "preserveNullAndEmptyArrays": True}}
+    if index.get("sparse"):  # It has no entry for an element that lacks all its keys.
+        present = [{path: {"$exists": True}} for path in paths]
+        yield {"$match": {"$or": [*present, *({name: True} for name in key if name.startswith(_EMPTY))]}}
     yield {"$project": {"key": key, **{name: {"$literal": value} for name, value in fields.items()}}}
 
 

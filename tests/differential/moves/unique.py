@@ -45,9 +45,12 @@ def _is_only_in_modified(difference):
     return difference.kind == "another reply" and len(replies) == 2 and len(others) == 1
 
 
-def _has(value, path):
+def _is_indexed(value, path):
+    """Whether the path is stored, or passes through an array, where a partial filter cannot tell elements apart."""
     key, _, rest = path.partition(".")
-    return isinstance(value, dict) and key in value and (not rest or _has(value[key], rest))
+    if not isinstance(value, dict):
+        return isinstance(value, list)
+    return key in value and (not rest or _is_indexed(value[key], rest))
 
 
 class UniquePair(Pair):
@@ -88,9 +91,9 @@ class UniquePair(Pair):
 
     def _is_for_stored_values(self, error, documents=()):
         """The manual says that values which a move will take from an indexed key count until it has."""
-        documents = [*documents, *documents_of(self._stored).values()]
+        old = list(filter(self._is_old, [*documents, *documents_of(self._stored).values()]))
         is_stored_twice = error["code"] == _DUPLICATE and any(
-            value is not None or any(_has(each, path) and not _has(self._form(each)[0], path) for each in documents)
+            value is not None or any(_is_indexed(each, path) for each in old)
             for path, value in error["keyValue"].items()
         )
         is_mongodb_s = "Index build failed: Collection" not in error["errmsg"]

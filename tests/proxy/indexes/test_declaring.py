@@ -87,6 +87,11 @@ def test_a_unique_index_is_not_built_over_current_forms_that_share_a_key(people,
     assert people.stored_names() == set()
 
 
+def test_a_sparse_index_has_no_entry_for_an_element_without_the_key(people):
+    people.fill(*(({"lines": [{"product": n}, {}]}, {"lines": [{"sku": n}, {}]}) for n in range(2)))
+    assert people.agree(lambda each: each.create_index("lines.sku", unique=True, sparse=True)) == "lines.sku_1"
+
+
 def test_an_older_writer_is_not_hindered(people):
     people.seen.create_index("email", unique=True)
     people.stored.insert_many([{"mail": "a"}, {"mail": "b", "email": None}, {"mail": "c", "email": None}, {}])
