@@ -128,6 +128,15 @@ class UniquePair(Pair):
         self._had_choice = True
         return super()._chosen(write, reply, matches)
 
+    def _check_returned(self, statement, reply, expected):
+        """Of the old forms that an update writes, those of a unique key alone are stored as current."""
+        try:
+            super()._check_returned(statement, reply, expected)
+        except Difference as difference:
+            is_new = difference.kind == "another document returned" and statement.get("new") and reply["value"]
+            if not (is_new and expected["value"] and self._form(reply["value"])[1] == self._form(expected["value"])[1]):
+                raise
+
     def perform(self, operation):
         if isinstance(operation, Read):
             return super().perform(operation)
