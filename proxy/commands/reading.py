@@ -39,8 +39,9 @@ async def read(services: Services, operation: Operation, request: Request) -> Re
     book, collection = services.rules.book, next(iter(command.values()))
     flag, unsupported = flag_of(operation, request), cannot_infer(command)
     writes = "pipeline" in command and pipelines.writes(command["pipeline"])
-    is_own = read_only.is_own_name(services.catalog, book, operation.database, collection)
+    is_own = False
     if services.catalog.virtual or book.has_ontologies:
+        is_own = read_only.is_own_name(services.catalog, book, operation.database, collection)
         read_only.refuse_misuse(
             services.catalog, book, operation.database, command, unsupported or "$out or $merge" * writes
         )

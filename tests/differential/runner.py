@@ -18,6 +18,7 @@ from tests.differential.sides import connect
 from tests.support.cli import Proxy
 from tests.support.cluster import Cluster
 from tests.support.mongod import Mongod
+from tests.support.plan_counts import plan_counts
 
 _SERVERS = {"replica": lambda folder: Mongod(folder, replica_set="solo"), "standalone": Mongod, "sharded": Cluster}
 _SEEDS_PER_JOB = 1_000_000
@@ -109,16 +110,21 @@ class Deployment:
 
 
 @contextmanager
-def serving(report, *arguments):
-    """A `Proxy` whose tracebacks are reported as differences, each once, and do not end the run."""
-    proxy = Proxy(*arguments).__enter__()
+def serving(tally, *arguments, low_thresholds):
+    """A `Proxy` whose tracebacks are reported as differences, each once, and do not end the run.
+
+    Some plans begin at hundreds of documents, and with `low_thresholds` at a few. The tally gets the plans that ran.
+    """
+    proxy = Proxy(*arguments, env={"MONGOREASON_TEST_THRESHOLD": "4"} if low_thresholds else {}).__enter__()
     try:
         yield proxy
+        with connect(proxy.uri) as client:
+            tally.features += {f"plan {name}": count for name, count in plan_counts(client).items()}
     finally:
         proxy.stop()
         lines = [line for line in proxy.log.splitlines() if "Traceback" in line]
         for text in dict.fromkeys(line.replace("\\n", "\n")[-700:] for line in lines):
-            report(f"a traceback in the proxy's log: ...{text}")
+            tally.report(f"a traceback in the proxy's log: ...{text}")
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from tests.support.cli import Proxy, environment
 from tests.support.faults import FaultyRelay
 from tests.support.forking_cli import ForkingCli
 from tests.support.mongod import ReplicaSet
+from tests.support.plan_counts import plans_run
 from tests.support.stable_reads import CURSORS, FIRST_OPEN, RULES, SIZE, Jobs, Site, StableReads, faults_in, job
 from tests.support.waiting import wait_until
 
@@ -133,9 +134,12 @@ def test_forms_that_change_between_any_two_commands(relayed, before_each_read, k
     before_each_read(jobs, flip)
     rows = {name: [each["_id"] for each in opened(jobs.seen)] for name, opened in CURSORS.items()}
     assert {name: faults for name in rows if (faults := faults_in(rows[name]))} == {}
-    for _ in range(4):
-        assert jobs.seen.count_documents({"state": "open"}) == SIZE
-        assert [each["_id"] for each in jobs.seen.find({"tenant": 1}).sort("email").limit(20)] == list(range(20))
+    with plans_run(jobs.seen.database.client) as run:
+        for _ in range(4):
+            assert jobs.seen.count_documents({"state": "open"}) == SIZE
+            assert [each["_id"] for each in jobs.seen.find({"tenant": 1}).sort("email").limit(20)] == list(range(20))
+            assert [each["_id"] for each in jobs.seen.find({"email": "user0007"})] == [7]
+    assert run["mergeSorted"] and (kind == "rules" or run["applyMoves"]), run
     assert next(turns) > len(CURSORS)
 
 

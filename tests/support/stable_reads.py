@@ -14,6 +14,7 @@ from pymongo import IndexModel, MongoClient, ReadPreference, WriteConcern
 
 from tests.support.cli import Proxy
 from tests.support.forking_cli import ForkingCli
+from tests.support.plan_counts import plans_run
 
 RULES = """
 [moves_*.*]
@@ -188,7 +189,7 @@ class StableReads:
                 taken[0] = number + 1
 
         wrong = []
-        with site.yielding_often(), ThreadPoolExecutor(1) as threads:
+        with plans_run(jobs.seen.database.client) as run, site.yielding_often(), ThreadPoolExecutor(1) as threads:
             worker = threads.submit(work)
             for name in itertools.islice(itertools.cycle(FIRST_OPEN), rounds):
                 turns.release()
@@ -198,3 +199,4 @@ class StableReads:
                     wrong.append((name, least, first))
             worker.result()
         assert wrong == []
+        assert kind == "rules" or run["applyMoves"], f"the proxy applied no move itself: {run}"

@@ -108,6 +108,8 @@ class Reads:
         """What an application asks most, and what indexes on the old places can answer in order."""
         random, words = self._random, self._words
         key, direction = words.flat_path(), random.choice([1, -1])
+        if (indexed := [next(iter(each)) for each in self._hints if len(each) == 1]) and random.random() < 0.7:
+            key = random.choice(indexed)
         ranges = [{"$lt": words.scalar(key)}, {"$gte": words.scalar(key)}, {"$ne": None}]
         filter = {"n": words.scalar("n")} if random.random() < 0.3 else {}
         filter |= {key: random.choice(ranges)} if random.random() < 0.4 else {}

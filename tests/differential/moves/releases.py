@@ -220,7 +220,7 @@ def run(deployment, folder, operations, seed=0, most_differences=1, verbose=Fals
             with ExitStack() as running:
                 options = ["--store", str(store)] if store else []
                 proxy = running.enter_context(
-                    serving(tally.report, folder / str(number), deployment.uri, _NEWEST, *options)
+                    serving(tally, folder / str(number), deployment.uri, _NEWEST, *options, low_thresholds=False)
                 )
                 clients = {
                     each: running.enter_context(connect(proxy.uri, appname=f"reasoning-v{each}")) for each in VERSIONS

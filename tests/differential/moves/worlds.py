@@ -364,7 +364,14 @@ def run(
                     injector = Injector(client, stage.application, share=1 if only_faults else 0.15)
                     upstream = running.enter_context(injector.relay).uri
                 proxy = running.enter_context(
-                    serving(tally.report, folder / str(number), upstream, "", *stage.serve_options(number))
+                    serving(
+                        tally,
+                        folder / str(number),
+                        upstream,
+                        "",
+                        *stage.serve_options(number),
+                        low_thresholds=number % 3 != 1,
+                    )
                 )
                 stage.use(proxy, running.enter_context(connect(proxy.uri, appname=stage.application)), injector)
                 for each in itertools.takewhile(lambda _: goes_on(), seeds):

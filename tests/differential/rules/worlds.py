@@ -268,7 +268,14 @@ def run(
                     *(f"--partition={each}" for each in partitions.values()),
                 ]
                 proxy = running.enter_context(
-                    serving(tally.report, folder / f"{number}-{plan}", deployment.uri, rules, *options)
+                    serving(
+                        tally,
+                        folder / f"{number}-{plan}",
+                        deployment.uri,
+                        rules,
+                        *options,
+                        low_thresholds=number % 2 == 0,
+                    )
                 )
                 clients[plan] = running.enter_context(connect(proxy.uri))
             goal = min(commands, tally.total + per_seed)

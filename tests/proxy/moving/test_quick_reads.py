@@ -1,4 +1,4 @@
-"""Under plain renames short reads take another way, which must give what the stages give."""
+"""For a short read the proxy applies renames itself, which must give what MongoDB's stages give."""
 
 import random
 
@@ -7,6 +7,7 @@ from bson import Int64, ObjectId, Regex
 
 from rewriting import parse_rules
 from tests.support.orders import by_id
+from tests.support.plan_counts import plans_run
 
 RENAMES = "a.b => x\n{c: $v} => {x: $v}\nd => y\ne => z.w"
 PLACES = ["x", "a.b", "c", "y", "d"]
@@ -47,8 +48,15 @@ def reads(generator):
     return filter, projection, sort, *((generator.choice([0, 3]), generator.choice([1, 7])) if sort else (0, 0))
 
 
-@pytest.mark.parametrize("oddness", [0, 0.01, 0.2])
-def test_short_reads_agree_with_the_stages(mongod, start_proxy, database_name, oddness):
+@pytest.mark.parametrize(
+    ("oddness", "least"),
+    [
+        (0, {"applyMoves": 80, "mergeSorted": 40}),
+        (0.01, {"applyMoves": 30, "mergeSorted": 15, "send": 10}),
+        (0.2, {"applyMoves": 5, "send": 60}),
+    ],
+)
+def test_short_reads_agree_with_the_stages(mongod, start_proxy, database_name, oddness, least):
     generator, stored = random.Random(oddness), mongod.client[database_name].things
     stored.insert_many(document(generator, number, oddness) for number in range(400))
     for place in PLACES:
@@ -56,14 +64,18 @@ def test_short_reads_agree_with_the_stages(mongod, start_proxy, database_name, o
     stored.aggregate([*parse_rules(RENAMES).current_form("d.c"), {"$out": "twin"}])
     seen = start_proxy(mongod, RENAMES, "--always", "*").connect()[database_name].things
     seen.database.command("mongoreason", "refresh", collection="things")
-    stored.database.command("profile", 2)
-    for _ in range(150):
-        filter, projection, sort, skip, limit = case = reads(generator)
-        found, expected = (
-            list(each.find(filter, projection, skip, limit, sort=sort)) for each in (seen, stored.database.twin)
-        )
-        if not sort:
-            found, expected = by_id(found), by_id(expected)
-        assert repr([sorted(each.items()) for each in found]) == repr([sorted(each.items()) for each in expected]), case
-    stored.database.command("profile", 0)
-    assert stored.database.system.profile.count_documents({"command.find": "things"}) > 30
+    with plans_run(seen.database.client) as run:
+        for _ in range(150):
+            filter, projection, sort, skip, limit = case = reads(generator)
+            found, expected = (
+                list(each.find(filter, projection, skip, limit, sort=sort)) for each in (seen, stored.database.twin)
+            )
+            if not sort:
+                found, expected = by_id(found), by_id(expected)
+            assert in_key_order(found) == in_key_order(expected), case
+    # An operator counts only when its own result is the reply. Odd documents make it hand over to `send`.
+    assert all(run[name] >= count for name, count in least.items()), run
+
+
+def in_key_order(documents):
+    return repr([sorted(each.items()) for each in documents])
