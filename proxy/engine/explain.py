@@ -12,7 +12,7 @@ from proxy.engine.operators.operator import LongRead, Operator, Relay
 from proxy.engine.plan import Plan
 from proxy.engine.planner import Planned, Planner
 from proxy.engine.private_scan import scanned_paths
-from proxy.engine.readers import Reader
+from proxy.engine.readers import Reader, SnapshotReader, TransactionReader
 from proxy.engine.statements.statement import Statement
 from proxy.engine.threads import RewritingThreads
 from proxy.mongo import access, raw
@@ -62,11 +62,15 @@ class Explainer:
             "operators": (physical.fan_out or physical.root).describe(constants),
             "operator": "fanOut" if physical.fan_out else chosen.name,
             "commands": sent,
-            "reads": self._executor.first_reader(planned).name,
+            "reads": self._reader(planned, commands).name,
         }
         trace.end_phase("explaining")
         reply = _joined(replies, statement) if replies[1:] else _as_asked(replies[0], statement)
         return raw.extended(reply, {"reasoning": reasoning | {"millis": trace.millis}})
+
+    def _reader(self, planned: Planned, commands: Sequence[Command]) -> type[Reader]:
+        first = self._executor.first_reader(planned)
+        return SnapshotReader if first is TransactionReader and not TransactionReader.can_read(commands) else first
 
     async def _chosen(self, planned: Planned) -> Operator:
         physical = planned.physical

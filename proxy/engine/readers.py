@@ -16,6 +16,7 @@ from bson.raw_bson import RawBSONDocument
 from proxy.base.errors import Code, CommandError
 from proxy.mongo.operation import API_FIELDS, Command, Operation
 from proxy.mongo.replies import Page
+from rewriting.query.pipelines import stages_in
 
 _TRANSACTION_MILLIS: Final = 2000
 """An open transaction holds up index builds, and whatever waits behind them."""
@@ -83,7 +84,14 @@ class TransactionReader(Reader):
     def __init__(self, operation: Operation) -> None:
         super().__init__(operation, expires=True)
 
+    @staticmethod
+    def can_read(commands: Sequence[Command]) -> bool:
+        """MongoDB allows no `$unionWith` in a transaction."""
+        return not any(name == "$unionWith" for each in commands for name, _ in stages_in(each.get("pipeline")))
+
     async def read(self, commands: Sequence[Command]) -> list[RawBSONDocument]:
+        if "pipeline" in commands[0] and not self.can_read(commands):
+            raise NoTransaction
         operation, sessions = self._operation, self._idle_sessions
         session = sessions.pop() if sessions else {"id": Binary.from_uuid(uuid.uuid4())}
         shared = {"lsid": session, "txnNumber": Int64(next(self._numbers)), "autocommit": False}

@@ -113,7 +113,8 @@ def test_explained_and_profiled_commands_agree(server, client, name):
     for title, statement in cases.READS.items():
         for _ in range(4):  # A read is made again if its statistics were not current.
             reasoning = client[name].command("explain", statement, verbosity="queryPlanner")["reasoning"]
-            sent = [essence(each["command"]) for each in profiled(server, client[name], statement)[1]]
+            entries = profiled(server, client[name], statement)[1]
+            sent = [essence(each["command"]) for each in entries]
             explained, tree = list(map(essence, reasoning["commands"])), leaves(reasoning["operators"])
             # The operators before the chosen one are tried first, unless they have missed lately.
             place = [each["operator"] for each in tree].index(reasoning["operator"])
@@ -121,6 +122,7 @@ def test_explained_and_profiled_commands_agree(server, client, name):
             if sent in (explained, tried + explained):
                 break
         assert sent in (explained, tried + explained), title
+        assert ("autocommit" in entries[-1]["command"]) == (reasoning["reads"] == "transaction"), title
         assert reasoning["operator"] == "relay" or reasoning["commands"] in [each["commands"] for each in tree], title
 
 
