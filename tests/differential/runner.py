@@ -72,6 +72,10 @@ class Tally:
         return "\n".join(lines + [f"  {count:,} x {message}" for message, count in self.refusals.most_common(25)])
 
 
+def plan_features(*names):
+    return [f"plan {name}" for name in names]
+
+
 def words_in(command):
     """The names of a command's options, operators and stages."""
     if isinstance(command, dict):
@@ -119,7 +123,7 @@ def serving(tally, *arguments, low_thresholds):
     try:
         yield proxy
         with connect(proxy.uri) as client:
-            tally.features += {f"plan {name}": count for name, count in plan_counts(client).items()}
+            tally.features.update(plan_features(*plan_counts(client).elements()))
     finally:
         proxy.stop()
         lines = [line for line in proxy.log.splitlines() if "Traceback" in line]
@@ -138,8 +142,11 @@ def _server(options, folder):
         yield server.uri
 
 
-def main(run, description, commands, wanted):
-    """`run(deployment, folder, commands, seed, most_differences, verbose, seconds)` gives a `Tally`."""
+def main(run, description, commands, wanted, plans=None):
+    """`run(deployment, folder, commands, seed, most_differences, verbose, seconds)` gives a `Tally`.
+
+    `plans` holds, for each kind of deployment, the kinds of plan that must have run.
+    """
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--commands", "--operations", type=int, default=commands, help="how many (%(default)s)")
     parser.add_argument("--minutes", type=float, default=math.inf, help="stop early after so long")
@@ -167,6 +174,7 @@ def main(run, description, commands, wanted):
     print(f"MongoDB {version}, {deployment.kind}, {time.monotonic() - started:.0f} s\n{tally}")
     if options.features:
         print(dict(sorted(tally.features.items())))
+    wanted = [*wanted, *(plans or {}).get(deployment.kind, ())]
     complaints = tally.complaints(wanted if tally.total >= 10_000 else ())
     print(*complaints[len(tally.differences) :], sep="\n", end="")
     sys.exit(1 if complaints else 0)

@@ -2,22 +2,22 @@
 
 from tests.differential.moves.faults import FAULTS
 from tests.differential.moves.forms import LAST_STEPS
-from tests.differential.moves.worlds import WANTED, run
+from tests.differential.moves.worlds import PLANS, WANTED, run
 from tests.differential.runner import Deployment
 
 
 def test_a_replica_set(mongod, tmp_path):
     tally = run(Deployment.at(mongod.uri), tmp_path, 2400, per_world=30)
     # So few worlds cannot draw each of these, but they must draw most.
-    assert not (complaints := tally.complaints([each for each in WANTED if each not in LAST_STEPS])), "\n".join(
-        complaints
-    )
+    assert not (
+        complaints := tally.complaints([each for each in WANTED + PLANS["replica"] if each not in LAST_STEPS])
+    ), "\n".join(complaints)
     assert len({each for each in LAST_STEPS if tally.features[each]}) > len(LAST_STEPS) / 2
 
 
 def test_a_standalone_server(standalone, tmp_path):
     tally = run(Deployment.at(standalone.uri), tmp_path, 400, seed=1000, per_world=50)
-    assert not (complaints := tally.complaints()), "\n".join(complaints)
+    assert not (complaints := tally.complaints(PLANS["standalone"])), "\n".join(complaints)
 
 
 def test_a_fault_in_any_step_of_a_write(mongod, tmp_path):

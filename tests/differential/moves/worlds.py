@@ -21,13 +21,20 @@ from tests.differential.moves.reads import CASELESS, Reads
 from tests.differential.moves.schemas import FORMS, Schema
 from tests.differential.moves.unique import UniquePair, unique_indexes
 from tests.differential.moves.writes import Writes
-from tests.differential.runner import Tally, serving, words_in
+from tests.differential.runner import Tally, plan_features, serving, words_in
 from tests.differential.shrink import shrink, smaller
 from tests.differential.sides import Side, connect
 
 WANTED = [*FORMS, "blocked", "failed", "find", "count", "distinct", "aggregate", "update", "delete", "findAndModify"]
 WANTED += ["upsert", "multi", "arrayFilters", "ordered", "collation", "hint", "sort", INFERRED]
 WANTED += ["$expr", "$elemMatch", "$slice", "$lookup", "$graphLookup", "$unionWith", "$facet"]
+_EVERYWHERE = plan_features("relay", "send", "applyMoves", "present")
+PLANS = {
+    "replica": [*_EVERYWHERE, *plan_features("sendElsewhere", "snapshot", "transaction")],
+    "standalone": [*_EVERYWHERE, *plan_features("repeated", "listed")],
+    "sharded": plan_features("relay", "send", "applyMoves"),
+}
+"""Few random worlds have the indexes and values for `mergeSorted`. The run under `->` rules requires it."""
 _DOCUMENTS = 14
 _WORLDS_PER_PROXY = 8
 _SERVE_OPTIONS = [[], ["--plan", "fanout", "range:3"], ["--summary", "path"], ["--plan", "direct", "field:n"]]

@@ -14,7 +14,7 @@ from tests.differential.answers import Difference, Refusal, check_failure, check
 from tests.differential.moves.reads import CASELESS
 from tests.differential.rules.commands import Commands
 from tests.differential.rules.events import INFERABLE, NAMES, SOURCES, Events, as_stored, for_the_copy
-from tests.differential.runner import Tally, serving, words_in
+from tests.differential.runner import Tally, plan_features, serving, words_in
 from tests.differential.shrink import shrink, smaller
 from tests.differential.sides import Side, connect
 
@@ -32,6 +32,12 @@ _PARTITIONS = ["range:3", "range:3", "field:kind", "field:n", "shape", "none"]
 _SIMPLE = {"collation": {"locale": "simple"}}
 _ACTED_ON = ("operationTime", "$clusterTime", "atClusterTime")
 WANTED = [*_OPTIONS, *_PLANS, "find", "count", "distinct", "aggregate", "collation", "projection", "$lookup", "$facet"]
+_EVERYWHERE = plan_features("relay", "send", "present")
+PLANS = {
+    "replica": [*_EVERYWHERE, *plan_features("mergeSorted", "fanOut", "sendElsewhere", "snapshot", "transaction")],
+    "standalone": _EVERYWHERE,
+    "sharded": _EVERYWHERE,
+}
 
 
 def _acted_on(reply):

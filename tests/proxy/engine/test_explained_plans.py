@@ -23,8 +23,8 @@ LATEST, OLDEST = cases.READS["the latest 20"], cases.READS["the oldest 20"]
 _ROOT = Path(__file__).parents[3]
 _SOURCE = tuple(f"{_ROOT / package}/" for package in ("proxy", "rewriting", "summaries"))
 _COMPARED = ("filter", "query", "key", "pipeline", "sort", "projection", "skip", "limit", "hint")
-_MOST_FILES = 45
-_PLANNING = ("proxy/engine/passes/", "rewriting/unfolding/", "rewriting/results/", "rewriting/rewriter.py")
+_MOST_FILES = 48
+_PLANNING = ("proxy/engine/passes/", "rewriting/unfolding/", "rewriting/results/")
 
 
 @pytest.fixture(scope="module")
