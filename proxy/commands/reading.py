@@ -1,5 +1,7 @@
 """`find`, `count`, `distinct`, `aggregate`, and `explain` of these: what is in force for one, and who answers it."""
 
+from dataclasses import replace
+
 from proxy.base.errors import Code, CommandError
 from proxy.commands import read_only
 from proxy.commands.change_streams import change_stream
@@ -12,6 +14,7 @@ from proxy.mongo.operation import Command, Operation
 from proxy.server.exchange import Reply, Request
 from rewriting import Rules
 from rewriting.base.errors import Unsupported
+from rewriting.moves.move_set import NO_MOVES, MoveSet
 from rewriting.query import pipelines
 
 
@@ -106,20 +109,26 @@ async def _by_the_engine(
         raise refusal(unsupported)
     if command.get("tailable") and own.moves:
         raise Unsupported("a tailable cursor cannot give current forms: use a change stream")
-    if writes:
-        await _refuse_unchecked_keys(services, operation, command, statement.binding.rules)
+    if writes and (moves := await _output_moves(services, operation, command, statement.binding.rules)):
+        statement.binding = replace(statement.binding, output_moves=moves)
     if not (options or writes or statement.binding.has_moves or statement.binding.is_virtual):
         return None
     return await engine.answer(statement)
 
 
-async def _refuse_unchecked_keys(services: Services, operation: Operation, command: Command, rules: Rules) -> None:
-    """What `$out` and `$merge` store does not pass through the proxy, and may be in an old form."""
+async def _output_moves(services: Services, operation: Operation, command: Command, rules: Rules) -> MoveSet:
+    """What a pipeline stores does not pass through the proxy, so only MongoDB's own index can keep a moved key unique.
+
+    It can after a `$out` of current forms. After a `$merge`, the target's other documents may still be old.
+    """
     for stage, database, name in pipelines.other_namespaces(command["pipeline"], operation.database):
-        if stage in pipelines.WRITING and rules.moves_for(f"{database}.{name}"):
+        if stage in pipelines.WRITING and (moves := rules.moves_for(f"{database}.{name}")):
             there = Operation(operation.client, {"aggregate": name, "$db": database})
             if keys := await services.writer.unique_keys.get(there, rules, name):
+                if stage == "$out" and rules.version == rules.newest_version:
+                    return moves
                 raise Unsupported(
                     f"{stage} cannot keep {keys.keys[0].index['name']} of {database}.{name} unique, since a move "
-                    "affects its key: use inserts or a bulk of upserts"
+                    "affects its key: use a bulk of upserts"
                 )
+    return NO_MOVES

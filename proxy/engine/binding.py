@@ -8,7 +8,7 @@ from proxy.indexes.declarations import declared
 from proxy.metadata.catalog import CollectionCatalog
 from proxy.mongo.operation import Command, Operation
 from rewriting import Rules
-from rewriting.moves.move_set import NO_MOVES
+from rewriting.moves.move_set import NO_MOVES, MoveSet
 from rewriting.moves.reads import special_indexes
 from rewriting.moves.reads.stored import StoredCollection
 from rewriting.query.pipelines import joined_names
@@ -41,6 +41,8 @@ class Binding:
     is_sharded: bool
     inheriting: frozenset[str] = frozenset()
     """The joined views that are read under the `->` rules of their collections."""
+    output_moves: MoveSet = NO_MOVES
+    """Applied to what a `$out` stores, so that its target's unique indexes see current forms."""
 
     @property
     def has_moves(self) -> bool:
@@ -54,7 +56,7 @@ class Binding:
     def key(self) -> Hashable:
         """Equal only if plans are. A cached plan keeps its binding, so the identities are not reused."""
         names = [(name, each.moves, id(each.indexes), each.view and repr(each)) for name, each in self.names.items()]
-        return self.rules, self.inferring, self.options, self.is_sharded, self.inheriting, *names
+        return self.rules, self.inferring, self.options, self.is_sharded, self.inheriting, self.output_moves, *names
 
 
 async def bind(

@@ -138,8 +138,10 @@ def _merge_target(statement: Statement) -> str | None:
 
 
 def _merging_into_current_forms(statement: Statement, command: Command) -> Command:
-    """Has a `$merge` make current each document that it changes."""
+    """Has a `$merge` make current each document that it changes, and a `$out` those that a unique index must see."""
     *stages, last = command["pipeline"]
+    if "$out" in last:
+        return command | {"pipeline": [*stages, *statement.binding.output_moves.stages, last]}
     if (target := _merge_target(statement)) is None or "$merge" not in last:
         return command
     moves = statement.binding.rules.moves_for(target)

@@ -153,9 +153,13 @@ def test_a_merge_from_outside_changes_current_forms(sides):
 def test_a_pipeline_cannot_store_duplicates_of_a_moved_unique_key(sides):
     sides.seen.c.create_index("n", unique=True)
     twice = {"$documents": [{"_id": 8, "n": 1}, {"_id": 9, "n_text": "1"}]}
-    for last in ({"$merge": "c"}, {"$out": "c"}, {"$out": {"db": sides.seen.name, "coll": "c"}}):
-        assert "cannot keep n_1" in refusal(lambda last=last: sides.seen.aggregate([twice, last]))
+    assert "cannot keep n_1" in refusal(lambda: sides.seen.aggregate([twice, {"$merge": "c"}]))
+    for target in ("c", {"db": sides.seen.name, "coll": "c"}):
+        with pytest.raises(OperationFailure, match="duplicate key"):
+            sides.seen.aggregate([twice, {"$out": target}])
     assert by_id(sides.seen.c.find()) == CURRENT
+    sides.seen.aggregate([twice, {"$skip": 1}, {"$out": "c"}])
+    assert list(sides.seen.c.find()) == [{"_id": 9, "n": 1}]
 
 
 def test_data_size_is_refused_by_a_moved_key_only(still):
