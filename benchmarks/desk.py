@@ -37,6 +37,9 @@ def _options(arguments: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.desk", description=__doc__)
     parser.add_argument("--tickets", type=int, default=100_000, help="how many (%(default)s)")
     parser.add_argument("--all-current", action="store_true", help="store no ticket in the old form")
+    parser.add_argument(
+        "--store-old", action="store_true", help="migrate the tickets to version 1, and serve --store 1"
+    )
     parser.add_argument("--rounds", type=int, default=200, help="most runs of each query (%(default)s)")
     only = f"only the rows whose name contains this, or 'reads', 'writes' or '{_PROCESSOR}'; repeatable"
     parser.add_argument("--only", action="append", metavar="TEXT", help=only)
@@ -66,10 +69,14 @@ def _load(desk: Desk, twin: Collection, mixed: Collection, *, all_current: bool)
         insert(side.database.users, desk.users())
 
 
-def _add_mirrors(mixed: Collection, rules: Path, uri: str) -> None:
-    result = run_cli("index", mixed.full_name, "--apply", "--rules", rules, "--upstream", uri, timeout=None)
+def _run(*arguments: object) -> None:
+    result = run_cli(*arguments, timeout=None)
     if result.returncode:
         raise SystemExit(result.stderr)
+
+
+def _add_mirrors(mixed: Collection, rules: Path, uri: str) -> None:
+    _run("index", mixed.full_name, "--apply", "--rules", rules, "--upstream", uri)
     print(f"the mixed tickets have {len(mixed.index_information()) - 1} indexes besides _id", file=sys.stderr)
 
 
@@ -125,7 +132,27 @@ def measure(options: argparse.Namespace) -> dict[str, dict]:
         client = stack.enter_context(MongoClient(server.uri, **concern))
         twin, mixed = client.twin.tickets, client.desk.tickets
         _load(desk, twin, mixed, all_current=options.all_current)
-        proxy = Proxy(folder / "proxy", server.uri, f"[desk.tickets]\n{MOVES}", "--always", "desk.*", *options.serve)
+        proxy = Proxy(
+            folder / "proxy",
+            server.uri,
+            f"[desk.tickets]\n{MOVES}",
+            "--always",
+            "desk.*",
+            *["--store", "1"] * options.store_old,
+            *options.serve,
+        )
+        if options.store_old:
+            _run(
+                "migrate",
+                mixed.full_name,
+                "--apply",
+                "--to",
+                "1",
+                "--rules",
+                proxy.rules_file,
+                "--upstream",
+                server.uri,
+            )
         _add_mirrors(mixed, proxy.rules_file, server.uri)
         server.client.admin.command("fsync")
         through = stack.enter_context(proxy).connect(**concern)
@@ -155,6 +182,7 @@ def main(arguments: list[str] | None = None) -> None:
     if not results:
         raise SystemExit(f"no row's name contains any of {options.only}")
     title = f"{options.tickets:,} tickets, {'all current' if options.all_current else 'half of them old'}"
+    title = f"{options.tickets:,} tickets, stored in version 1" if options.store_old else title
     print(title, *tables(results, examined=options.examined), sep="\n\n")
     if options.json:
         options.json.write_text(json.dumps(results, indent=1))

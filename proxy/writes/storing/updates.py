@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import reduce
 from itertools import takewhile
 from typing import Any, Final
 
 from proxy.base.errors import Code
 from proxy.mongo import raw
-from proxy.mongo.operation import document_at
+from proxy.mongo.operation import document_at, fields_of
 from proxy.writes import guards
 from proxy.writes.selection import RANDOM, WriteSelection, chunks, plain_value
 from proxy.writes.statements import MODIFY, WriteFailed, WriteOutcome
@@ -16,12 +17,14 @@ from proxy.writes.storing.renaming import translated
 from proxy.writes.storing.rewrites import Rewrite, Rewriter, rewritten
 from proxy.writes.strategies.batches import MOST_STATEMENTS, owners_of
 from proxy.writes.strategies.deleting import projection_of, returning
+from proxy.writes.strategies.many import WITHOUT_A_TRANSACTION
 from proxy.writes.strategies.single import MAX_ATTEMPTS, NOT_AN_UPSERT, takes_any_match, too_contended
 from proxy.writes.strategies.stored_copies import from_copies, matching_copies, read_stored
-from rewriting.moves.conditions import NO_DOCUMENT
+from rewriting.moves.conditions import NO_DOCUMENT, Filter, every
 from rewriting.results.projections import needs_checking
 
 _MOST_COLLISIONS: Final = 3
+_Planned = Rewrite | OutgoingStatement | None
 
 
 class StoringWrite:
@@ -58,8 +61,9 @@ class StoringWrite:
         # MongoDB checks the projection, which is not sent again, or finds its record of an attempt on any shard.
         if projection or (steps.sharded and steps.is_retryable):
             missed = await selection.send_to_none()
-        if not (missed and missed.n) and (quick := self._translated(selection)):
-            missed = await selection.send(quick)
+        is_quick = not (missed and missed.n) and not selection.hint and takes_any_match(selection)
+        if is_quick and (found := self._translated(selection)):
+            missed = await selection.send(_on_stored_keys(selection, *found))
         for _ in range(MAX_ATTEMPTS):
             if missed and missed.n:
                 return missed
@@ -87,17 +91,15 @@ class StoringWrite:
                     raise
         raise too_contended()
 
-    def _translated(self, selection: WriteSelection) -> OutgoingStatement | None:
+    def _translated(self, selection: WriteSelection) -> tuple[Filter, bytes] | None:
         statement = selection.statement
-        if statement.removes or selection.hint or not takes_any_match(selection) or selection.uses(*RANDOM):
+        if statement.removes or selection.uses(*RANDOM):
             return None
         if needs_checking(document_at(statement.fields, "fields")):  # It could fail after the write.
             return None
         if self._rewriter.uniqueness.concerns(self._forms.related(statement.written_keys)):
             return None
-        if (found := translated(selection, self._forms)) is None:
-            return None
-        return rewritten(selection, found[0], raw.wrap(found[1]), arrayFilters=statement.fields.get("arrayFilters"))
+        return translated(selection, self._forms)
 
     async def _first(self, selection: WriteSelection) -> tuple[bool, bytes | None]:
         """Whether there was a match, and the first as it is stored, if it still matches."""
@@ -131,17 +133,37 @@ class StoringWrite:
 
     async def _many(self, selection: WriteSelection) -> WriteOutcome:
         total = WriteOutcome()
+        # A guard's `$or` would give the positional `$` no position.
+        found = None if selection.statement.is_positional else self._translated(selection)
         for ids in chunks(await selection.ids(), MOST_STATEMENTS):
-            for stored in chunks(await _matching(selection, ids), MOST_STATEMENTS, len):
+            if found and (done := await read_stored(selection, ids, found[0])):
+                total = total.plus(await self._many_translated(selection, list(map(_id_of, done)), *found))
+                known = {raw.encoded_fields({"": _id_of(each)}) for each in done}
+                ids = [id for id in ids if raw.encoded_fields({"": id}) not in known]
+            for stored in chunks(await _matching(selection, ids) if ids else [], MOST_STATEMENTS, len):
                 narrowed = [selection.narrowed(_id_of(each)) for each in stored]
                 rewrites = await self._rewrites([selection] * len(stored), stored)
-                for outcome in await self._in_batches(narrowed, rewrites, ordered=True, last=False):
-                    if outcome.error:
-                        raise WriteFailed(outcome.error)
-                    total = total.plus(outcome)
+                total = total.plus(_sum(await self._in_batches(narrowed, rewrites, ordered=True, last=False)))
         if total.n:
             return total
         return await self._one(selection) if selection.is_upsert else await selection.send_to_none()
+
+    async def _many_translated(
+        self, selection: WriteSelection, ids: Sequence[Any], filter: Filter, update: bytes
+    ) -> WriteOutcome:
+        """For documents that have just passed the filter. One that no longer does is written by itself."""
+        steps, whole = (
+            selection.steps,
+            _on_stored_keys(selection, every([selection.among(ids), filter]), update, guards.BY_ID),
+        )
+        if steps.in_transaction:  # Where no other write is seen.
+            return await selection.send(whole, last=False)
+        is_large = len(ids) > WITHOUT_A_TRANSACTION and not steps.is_retryable
+        if is_large and (outcome := await steps.send_if_all_match(whole, len(ids))):
+            return outcome
+        guard = guards.or_fail(filter)
+        each = [_on_stored_keys(selection, every([selection.among([id]), guard]), update, guards.BY_ID) for id in ids]
+        return _sum(await self._in_batches(list(map(selection.narrowed, ids)), each, ordered=True, last=False))
 
     async def together(self, selections: Sequence[WriteSelection], *, ordered: bool) -> list[WriteOutcome] | None:
         """For `independent` statements. None if one read does not tell which document is whose."""
@@ -177,11 +199,13 @@ class StoringWrite:
         return [each if each.is_counted_right else None for each in rewrites]
 
     async def _in_batches(
-        self, selections: Sequence[WriteSelection], rewrites: Sequence[Rewrite | None], *, ordered: bool, last: bool
+        self, selections: Sequence[WriteSelection], rewrites: Sequence[_Planned], *, ordered: bool, last: bool
     ) -> list[WriteOutcome]:
         """An outcome for each statement that ran. One with no rewrite, or whose guard fails, is written by itself."""
         steps, outcomes = selections[0].steps, list[WriteOutcome]()
-        statements = [self._rewriter.statement(each, in_a_batch=True) if each else None for each in rewrites]
+        statements = [
+            self._rewriter.statement(each, in_a_batch=True) if isinstance(each, Rewrite) else each for each in rewrites
+        ]
         while (start := len(outcomes)) < len(selections) and not (ordered and outcomes and outcomes[-1].error):
             if not (run := list(filter(None, takewhile(bool, statements[start:])))):
                 outcomes.append(await self._singly(selections[start]))
@@ -192,7 +216,7 @@ class StoringWrite:
                 collided = selection.is_upsert and guards.failed_to_insert(outcome.error)
                 if (collided or guards.asks_for_retry(outcome.error)) and not steps.in_transaction:
                     outcome = outcome.plus(await self._singly(selection))
-                elif rewrite and not outcome.error:
+                elif isinstance(rewrite, Rewrite) and not outcome.error:
                     self._rewriter.note_written(rewrite)
                 outcomes.append(outcome)
         return outcomes
@@ -202,6 +226,20 @@ class StoringWrite:
             return await self._one(selection)
         except WriteFailed as failure:
             return WriteOutcome(error=failure.error)
+
+
+def _on_stored_keys(selection: WriteSelection, filter: Filter, update: bytes, hint: Any = None) -> OutgoingStatement:
+    return rewritten(
+        selection, filter, raw.wrap(update), hint=hint, **fields_of(selection.statement.fields, "arrayFilters")
+    )
+
+
+def _sum(outcomes: Sequence[WriteOutcome]) -> WriteOutcome:
+    """Raises the error of the last, at which an ordered batch has stopped."""
+    total = reduce(WriteOutcome.plus, outcomes, WriteOutcome())
+    if total.error:
+        raise WriteFailed(total.error)
+    return total
 
 
 async def _matching(selection: WriteSelection, ids: Sequence[Any]) -> list[bytes]:

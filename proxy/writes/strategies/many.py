@@ -22,7 +22,7 @@ from rewriting.moves.reads.pushdown import is_affected
 
 MOST_IDS: Final = 10_000
 _PER_TRANSACTION: Final = 2000
-_WITHOUT_A_TRANSACTION: Final = 200
+WITHOUT_A_TRANSACTION: Final = 200
 """A proxy that is killed in a transaction blocks its documents for a minute, so only large updates use one."""
 _LONG_LIST: Final = 20
 
@@ -69,7 +69,7 @@ def _for_any_form(selection: WriteSelection) -> Filter | None:
 
 
 async def _together(selection: WriteSelection, ids: Sequence[Any]) -> WriteOutcome | None:
-    if len(ids) <= _WITHOUT_A_TRANSACTION or selection.needs_own_filter or selection.steps.is_retryable:
+    if len(ids) <= WITHOUT_A_TRANSACTION or selection.needs_own_filter or selection.steps.is_retryable:
         return None
     moves = selection.touched
     guard = moves.current if selection.statement.is_positional else moves.surely_current

@@ -194,3 +194,11 @@ def test_no_increment_of_either_release_is_lost(ours, stored):
     with ThreadPoolExecutor(4) as threads:
         list(threads.map(lambda each: each[0].update_one({"_id": 1}, each[1]), updates * 25))
     assert stored.find_one() == {"_id": 1, **OLD, "credits": 100, "state": "DONE"}
+
+
+@pytest.mark.parametrize("count", [20, 300])
+def test_an_update_of_many_counts_each_form_once(ours, stored, count):
+    stored.insert_many({"_id": n, "balance" if n % 10 == 0 else "credits": n, "legacy": 1} for n in range(count))
+    result = ours.update_many({"balance": {"$gte": 0}}, {"$inc": {"balance": 1}})
+    assert (result.matched_count, result.modified_count) == (count, count)
+    assert list(stored.find().sort("_id")) == [{"_id": n, "credits": n + 1, "legacy": 1} for n in range(count)]
