@@ -11,7 +11,7 @@ from rewriting.base.errors import Problem, RuleError, Unsupported
 from rewriting.language.move_syntax import FIRST_VERSION, Move, VersionLine
 from rewriting.language.parse_rules import MAX_STATEMENTS, parse_statements, too_many
 from rewriting.language.scopes import ByHeading
-from rewriting.language.syntax import RelationMapping, Rule, Statement, in_scope
+from rewriting.language.syntax import Implication, RelationMapping, Rule, in_scope
 from rewriting.moves.move_set import NO_MOVES, MoveSet
 from rewriting.moves.settling import with_retest
 from rewriting.moves.versions.ways_back import OlderVersion, WayBack, require_in_order, ways_back
@@ -26,7 +26,7 @@ def parse_rules(text: str, source: str = "<rules>") -> Rules:
 class Rules:
     """Made by `parse_rules` and `Rules.combine`, which check that queries under them terminate."""
 
-    def __init__(self, statements: Iterable[Statement | Move | VersionLine]) -> None:
+    def __init__(self, statements: Iterable[Implication | Move | VersionLine]) -> None:
         self._statements = tuple(with_retest(each) if isinstance(each, Move) else each for each in statements)
         self.rules = tuple(statement for statement in self._statements if isinstance(statement, Rule))
         self.mappings = tuple(statement for statement in self._statements if isinstance(statement, RelationMapping))

@@ -54,7 +54,7 @@ class _Word:
         return self.text in _folded(path[-1] or "")
 
 
-class Search:
+class WordSearch:
     """A census that looks for any of some words, in any case. In keys, `_`, `-` and spaces do not count either."""
 
     def __init__(self, *words: str, keeping: Set[str] = frozenset()) -> None:

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Final
 
 from proxy.authoring.census import Census
-from proxy.authoring.search import Search
+from proxy.authoring.search import WordSearch
 from proxy.authoring.stored import StoredData
 from proxy.base.errors import Code, CommandError, UserError
 from proxy.base.settings import Settings
@@ -79,9 +79,9 @@ class DocumentSelection:
                     advance(len(documents))
                     yield documents
 
-    def read_into(self, reader: Census | Search, *, fold: bool) -> None:
+    def read_into(self, reader: Census | WordSearch, *, fold: bool) -> None:
         """Takes the census of the stored documents. With `fold`, keys that are data are counted together."""
-        census = reader.census if isinstance(reader, Search) else reader
+        census = reader.census if isinstance(reader, WordSearch) else reader
         for documents in self.stored():
             reader.add(documents)
             census.count_documents(documents)

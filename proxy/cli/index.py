@@ -7,7 +7,7 @@ import typer
 from proxy.authoring.indexing.proposals import create, propose
 from proxy.authoring.stored import name_of, open_data
 from proxy.base.settings import load_settings
-from proxy.indexes.upkeep import Plan
+from proxy.indexes.upkeep import UpkeepPlan
 from proxy.metadata.rule_snapshot import read_rules
 from proxy.terminal.arguments import NamespaceArgument
 from proxy.terminal.options import ConfigOption, JsonOption, RulesOption, StateDirOption, UpstreamOption, option
@@ -45,7 +45,7 @@ def index(
     _report(namespace, proposals, apply, as_json)
 
 
-def _report(namespace: str, proposals: dict[str, Plan], applied: bool, as_json: bool) -> None:
+def _report(namespace: str, proposals: dict[str, UpkeepPlan], applied: bool, as_json: bool) -> None:
     listed = [(member, each) for member, plan in proposals.items() for each in plan.advice]
     dropped = [(member, name) for member, plan in proposals.items() for name in plan.replaced]
     if as_json:

@@ -9,7 +9,7 @@ from proxy.authoring.census import Census, Path, Tally
 from proxy.authoring.drafting.moves import draft_moves
 from proxy.authoring.drafting.rules import Draft, draft_rules, heading_for
 from proxy.authoring.inferred import inferred_paths, ruled_keys
-from proxy.authoring.search import Search
+from proxy.authoring.search import WordSearch
 from proxy.authoring.selection import DocumentSelection
 from proxy.authoring.stored import name_of, open_data
 from proxy.base.errors import UserError
@@ -76,7 +76,7 @@ def paths(
         if rules and not target:
             warn_if_no_rules(in_force, selection.governing)
         kept = {*ruled_keys(selection), *(target or ())}
-        search = Search(*words, keeping=kept) if words else None
+        search = WordSearch(*words, keeping=kept) if words else None
         census = search.census if search else Census(kept.__contains__)
         selection.read_into(search or census, fold=fold and not moves)
         inferred = inferred_paths(selection, census.root) if selection.has_rules and not target else None
@@ -101,11 +101,11 @@ def _target(text: str) -> tuple[str, ...]:
     return keys
 
 
-def _any_word(search: Search) -> str:
+def _any_word(search: WordSearch) -> str:
     return " or ".join(map(quoted, search.words))
 
 
-def _found_nowhere(namespace: str, search: Search) -> UserError:
+def _found_nowhere(namespace: str, search: WordSearch) -> UserError:
     root = search.census.root
     keys = {path[-1] for path, _ in root.walk() if path[-1]}
     hint = next((hint for word in search.words if (hint := did_you_mean(word, keys))), "")
@@ -114,7 +114,7 @@ def _found_nowhere(namespace: str, search: Search) -> UserError:
 
 
 def _as_data(
-    selection: DocumentSelection, root: Tally, search: Search | None, inferred: _Paths | None
+    selection: DocumentSelection, root: Tally, search: WordSearch | None, inferred: _Paths | None
 ) -> dict[str, Any]:
     found = search.in_keys() if search else root.walk()
     report = {"namespace": str(selection.name), "documents": root.count, "sampled": selection.sample is not None}
@@ -129,7 +129,7 @@ def _as_data(
     return report
 
 
-def _show(selection: DocumentSelection, root: Tally, search: Search | None, inferred: _Paths | None) -> None:
+def _show(selection: DocumentSelection, root: Tally, search: WordSearch | None, inferred: _Paths | None) -> None:
     found = search.in_keys() if search else list(root.walk())
     values = search.in_values() if search else []
     amount = "" if search else f", {counted(len(found), 'path')}"
@@ -149,7 +149,9 @@ def _show(selection: DocumentSelection, root: Tally, search: Search | None, infe
     _explain_wildcards(root, [path for path, _ in (*found, *(inferred or ()))] + [path for path, _, _ in values])
 
 
-def _show_drafts(namespace: str, search: Search, target: tuple[str, ...], drafts: list[Draft], as_json: bool) -> None:
+def _show_drafts(
+    namespace: str, search: WordSearch, target: tuple[str, ...], drafts: list[Draft], as_json: bool
+) -> None:
     if as_json:
         print_json({"namespace": namespace, "drafts": [asdict(draft) for draft in drafts]})
         return

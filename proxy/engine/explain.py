@@ -30,7 +30,7 @@ _SCANS: Final = (
 )
 
 
-def describe_rule(rule: syntax.Statement | Move) -> dict[str, str]:
+def describe_rule(rule: syntax.Implication | Move) -> dict[str, str]:
     return {"rule": rule.text, "at": str(rule.position), "collections": rule.scope}
 
 

@@ -11,7 +11,7 @@ from proxy.indexes import declarations, duplicates, places, stored_forms
 from proxy.indexes.creating import create_indexes
 from proxy.indexes.declarations import named
 from proxy.indexes.requests import collection_of, recounted, send
-from proxy.indexes.upkeep import IndexedCollection, Plan
+from proxy.indexes.upkeep import IndexedCollection, UpkeepPlan
 from proxy.mongo.operation import Operation, document_at, whole_number
 from proxy.server.exchange import Reply
 from rewriting import Rules
@@ -98,7 +98,7 @@ async def modify_index(operation: Operation, rules: Rules) -> Reply | None:
         stored = await collection.stored()
         changed = [each for each in declarations.declared(stored) if each["name"] == index["name"]]
         plan = collection.plan(stored, changed, [])
-        await collection.apply(Plan(additions=plan.additions, expiries=plan.expiries))
+        await collection.apply(UpkeepPlan(additions=plan.additions, expiries=plan.expiries))
     return reply
 
 

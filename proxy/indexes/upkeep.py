@@ -32,7 +32,7 @@ class Rebuild(NamedTuple):
 
 
 @dataclass(slots=True)
-class Plan:
+class UpkeepPlan:
     rebuilds: list[Rebuild] = field(default_factory=list)
     additions: list[Advice] = field(default_factory=list)
     expiries: list[Index] = field(default_factory=list)
@@ -116,9 +116,9 @@ class IndexedCollection:
         found = await self.aggregate(duplicates.first_duplicate(index, self.moves), collation=collation)
         return {**found[0], "key": duplicates.key_value(index, found[0]["_id"])} if found else None
 
-    def plan(self, stored: Sequence[Index], declared: Sequence[Index], forms: mirrors.Forms) -> Plan:
+    def plan(self, stored: Sequence[Index], declared: Sequence[Index], forms: mirrors.Forms) -> UpkeepPlan:
         """What these of the declared indexes lack."""
-        plan, moves = Plan(), self.moves
+        plan, moves = UpkeepPlan(), self.moves
         for declaration in declared:
             index = named(stored, declaration["name"])
             was_interrupted = named(stored, REBUILDING + declaration["name"]) is not None
@@ -133,7 +133,7 @@ class IndexedCollection:
         plan.additions = mirrors.missing_mirrors(declared, afterwards, moves, forms)
         return plan
 
-    async def whole_plan(self, coming: Sequence[Index] = ()) -> Plan:
+    async def whole_plan(self, coming: Sequence[Index] = ()) -> UpkeepPlan:
         """All that `mongoreason index` would do. `coming` are about to be created, and need mirrors too."""
         stored = [*await self.stored(), *coming]
         replacements = self._replacements(stored)
@@ -145,8 +145,8 @@ class IndexedCollection:
         plan.additions[:0], plan.replaced = replacements.additions, replacements.replaced
         return plan
 
-    def _replacements(self, stored: Sequence[Index]) -> Plan:
-        plan, moves = Plan(), self.moves
+    def _replacements(self, stored: Sequence[Index]) -> UpkeepPlan:
+        plan, moves = UpkeepPlan(), self.moves
         for index in stored:
             if declarations.is_internal(index) or not stored_forms.refuses_current_forms(index, stored, moves):
                 continue
@@ -158,7 +158,7 @@ class IndexedCollection:
                 plan.additions.append(Advice(carried, f"keeps the values of {name} unique at their new place"))
         return plan
 
-    async def apply(self, plan: Plan) -> None:
+    async def apply(self, plan: UpkeepPlan) -> None:
         for rebuild in plan.rebuilds:
             await self.rebuild(*rebuild)
         await self.create(each.index for each in plan.additions)

@@ -26,7 +26,7 @@ _INTERRUPT_SECONDS: Final = 0.02
 _Result = TypeVar("_Result")
 
 
-class Engine:
+class DuckDbEngine:
     def __init__(self, memory_limit: int, spill_dir: Path | None, threads: int | None = None) -> None:
         self.broken = False
         """After a fatal error DuckDB takes no more queries, so the engine must be replaced."""
@@ -55,7 +55,7 @@ class Engine:
 class Run:
     """One query: `prepare`, `load` each batch of rows, `evaluate`, then `fetch` until empty. Always `close`."""
 
-    def __init__(self, engine: Engine, connection: duckdb.DuckDBPyConnection, rewriting: Rewriting) -> None:
+    def __init__(self, engine: DuckDbEngine, connection: duckdb.DuckDBPyConnection, rewriting: Rewriting) -> None:
         self._engine = engine
         self._connection = connection
         self._script = rewriting.script

@@ -16,7 +16,7 @@ _ENTRY_BYTES: Final = 200
 _EXACT: Final = decimal.Context(prec=decimal.MAX_PREC)
 
 
-class Spelling(NamedTuple):
+class ValueSpelling(NamedTuple):
     """One way to write a value: 1, 1.0 and Long(1) are three spellings with one key."""
 
     number: int
@@ -33,7 +33,7 @@ class Numbering:
         self._numbers: dict[tuple[int, bytes], str] = {}
         self._remembered = 0
         self._count = after
-        self._new: list[Spelling] = []
+        self._new: list[ValueSpelling] = []
 
     def cells(self, rows: Sequence[bytes], arity: int) -> list[str]:
         """The numbers of the values in raw documents, row after row."""
@@ -52,10 +52,10 @@ class Numbering:
         self._count += 1
         self._remembered += len(payload) + _ENTRY_BYTES
         self.longest = max(self.longest, len(payload))
-        self._new.append(Spelling(self._count, equality_key(kind, payload), kind, payload))
+        self._new.append(ValueSpelling(self._count, equality_key(kind, payload), kind, payload))
         return self._numbers.setdefault((kind, payload), str(self._count))
 
-    def take_new(self) -> list[Spelling]:
+    def take_new(self) -> list[ValueSpelling]:
         new, self._new = self._new, []
         return new
 

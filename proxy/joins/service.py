@@ -18,7 +18,7 @@ from rewriting.base.errors import InvalidQuery, RuleError
 from rewriting.joins import Ontology, parse_ontology
 
 if TYPE_CHECKING:
-    from proxy.joins.engine import Engine
+    from proxy.joins.engine import DuckDbEngine
 
 _CACHED_PLANS = 128
 _KEPT_SHARE = 4
@@ -42,7 +42,7 @@ class Joins:
         self._ontologies = {database: parse_ontology(read_text(file), file) for database, file in files.items()}
         self._planners = {name: JoinPlanner(name, rules, ontology) for name, ontology in self._ontologies.items()}
         self._engine_options = (memory_limit, spill_dir, threads)
-        self._engine: Engine | None = None
+        self._engine: DuckDbEngine | None = None
         self._starting = threading.Lock()
         self._cached_plan = lru_cache(_CACHED_PLANS)(self._plan)
         if spill_dir:
@@ -89,16 +89,16 @@ class Joins:
         except RuleError as error:
             raise InvalidQuery(str(error)) from error
 
-    def _started_engine(self) -> "Engine":
+    def _started_engine(self) -> "DuckDbEngine":
         try:
-            from proxy.joins.engine import Engine
+            from proxy.joins.engine import DuckDbEngine
         except ModuleNotFoundError as error:
             message = f"conjunctive queries need DuckDB: install the joins extra, mongoreason[joins] ({error})"
             raise Code.CommandNotSupported.error(message) from error
         with self._starting:
             if self._engine is None or self._engine.broken:
                 try:
-                    self._engine = Engine(*self._engine_options)
+                    self._engine = DuckDbEngine(*self._engine_options)
                 except OSError as error:
                     raise Code.InternalError.error(f"cannot make a spill folder: {error}") from error
             return self._engine

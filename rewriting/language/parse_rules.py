@@ -14,7 +14,7 @@ from rewriting.base.errors import Position, Problem, RuleError
 from rewriting.language.move_syntax import Move, VersionLine
 from rewriting.language.read_parts import BadStatement
 from rewriting.language.read_statement import StatementReader
-from rewriting.language.syntax import Statement
+from rewriting.language.syntax import Implication
 
 MAX_STATEMENTS: Final = 20_000
 _MAX_CHARACTERS: Final = 4_000_000
@@ -52,7 +52,7 @@ def _parser() -> lark.Lark:
     return lark.Lark(grammar, parser="lalr", propagate_positions=True)
 
 
-def parse_statements(text: str, source: str) -> list[Statement | Move | VersionLine]:
+def parse_statements(text: str, source: str) -> list[Implication | Move | VersionLine]:
     text = re.sub(r"\r\n?", "\n", text.removeprefix("\ufeff"))
     _require_within_limits(text, source)
     lines = text.split("\n")

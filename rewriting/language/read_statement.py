@@ -15,11 +15,11 @@ from rewriting.language.syntax import (
     Call,
     Condition,
     Context,
+    Implication,
     Key,
     Pattern,
     RelationMapping,
     Rule,
-    Statement,
     Tree,
     Variable,
     Wildcard,
@@ -39,7 +39,7 @@ class StatementReader(PartReader):
         self._last_line = 0
         self._after_move = False
         self._is_broken = False
-        self.statements: list[Statement | Move | VersionLine] = []
+        self.statements: list[Implication | Move | VersionLine] = []
 
     def read(self, tree: lark.ParseTree) -> None:
         """Adds to `statements`, or raises `BadStatement`."""
@@ -94,7 +94,7 @@ class StatementReader(PartReader):
             raise self._bad(token, "a heading names a database and a collection", "write [shop.orders] or [shop.*]")
         self._scope = scope
 
-    def _read_rule(self, tree: Syntax) -> Statement:
+    def _read_rule(self, tree: Syntax) -> Implication:
         clauses, left, _, right = tree.children
         context, *others = clauses.children if clauses else [None]
         if when := next((each for each in (context, *others) if each and each.data == "when"), None):

@@ -86,7 +86,7 @@ class Context:
 
 
 @dataclass(frozen=True, eq=False, slots=True)
-class Statement:
+class Implication:
     body: Tree
     scope: str
     """The collections it applies to: `database.collection`, where `*` is a wildcard."""
@@ -98,7 +98,7 @@ class Statement:
 
 
 @dataclass(frozen=True, eq=False, slots=True)
-class Rule(Statement):
+class Rule(Implication):
     head: Tree
     context: Context | None
 
@@ -120,7 +120,7 @@ class Rule(Statement):
 
 
 @dataclass(frozen=True, eq=False, slots=True)
-class RelationMapping(Statement):
+class RelationMapping(Implication):
     predicate: str
     terms: tuple[Variable | Literal | Call, ...]
 

@@ -15,7 +15,7 @@ from bson import Decimal128, Int64
 from bson.decimal128 import create_decimal128_context
 
 from rewriting.query.paths import Path
-from rewriting.query.update import Change, Effect, is_position
+from rewriting.query.update import FieldChange, UpdateEffect, is_position
 
 
 class Marker(Enum):
@@ -33,7 +33,7 @@ _BITWISE: Final = {"and": operator.and_, "or": operator.or_, "xor": operator.xor
 
 
 class Prediction:
-    def __init__(self, before: Any, changes: Iterable[Change]) -> None:
+    def __init__(self, before: Any, changes: Iterable[FieldChange]) -> None:
         """`before` is a decoded document, which is not changed, or `Marker.UNKNOWN`."""
         changes = list(changes)
         paths = sorted(change.path for change in changes)
@@ -76,41 +76,41 @@ class Prediction:
         # MongoDB pads an array with nulls up to a position beyond its end.
         return [*elements, *([None, changed(Marker.MISSING)] if position.isdecimal() else map(changed, elements))]
 
-    def _new(self, change: Change, old: Any) -> Any:
+    def _new(self, change: FieldChange, old: Any) -> Any:
         effect, operand = change.effect, change.operand
-        if effect is Effect.SETS:
+        if effect is UpdateEffect.SETS:
             return operand
-        if effect is Effect.REMOVES:
+        if effect is UpdateEffect.REMOVES:
             return Marker.MISSING
-        if effect is Effect.COPIES:
+        if effect is UpdateEffect.COPIES:
             source = value_at(self._before, operand)
             parents = (
                 value_at(self._before, path[:end]) for path in (operand, change.path) for end in range(len(path))
             )
             self.is_exact &= not any(isinstance(parent, list) for parent in parents)
             return old if source is Marker.MISSING else source
-        if effect is Effect.CALCULATES:
+        if effect is UpdateEffect.CALCULATES:
             result = _calculated(0 if old is Marker.MISSING else old, change)
             self.is_exact &= result is not None and result is not Marker.UNKNOWN
             return old if result is None else result
-        if old is Marker.MISSING and effect in (Effect.BOUNDS, Effect.REMOVES_ELEMENTS):
-            return operand if effect is Effect.BOUNDS else old
+        if old is Marker.MISSING and effect in (UpdateEffect.BOUNDS, UpdateEffect.REMOVES_ELEMENTS):
+            return operand if effect is UpdateEffect.BOUNDS else old
         if change.operator == "$push" and (old is Marker.MISSING or isinstance(old, list)):
             return [*_elements(old), *operand]
         self.is_exact = False
-        if effect is Effect.SETS_TIME:
+        if effect is UpdateEffect.SETS_TIME:
             return Marker.NOW
-        if effect is Effect.EVALUATES or old is Marker.UNKNOWN:
+        if effect is UpdateEffect.EVALUATES or old is Marker.UNKNOWN:
             return Marker.UNKNOWN
         # The inner `[]` stands for an array that ends up empty.
-        return [*_elements(old), *(() if effect is Effect.REMOVES_ELEMENTS else _elements(operand)), []]
+        return [*_elements(old), *(() if effect is UpdateEffect.REMOVES_ELEMENTS else _elements(operand)), []]
 
 
 def _elements(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [] if value is Marker.MISSING else [value]
 
 
-def _calculated(old: Any, change: Change) -> Any:
+def _calculated(old: Any, change: FieldChange) -> Any:
     """None if MongoDB will refuse it."""
     if old is Marker.UNKNOWN:
         return old

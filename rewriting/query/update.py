@@ -10,7 +10,7 @@ from rewriting.logic import value_tests
 from rewriting.query.paths import Path, split
 
 
-class Effect(Enum):
+class UpdateEffect(Enum):
     SETS = "sets the path to the operand, a constant"
     REMOVES = "removes the path"
     ADDS_ELEMENTS = "appends the operand, a list of constants, or some of them"
@@ -23,22 +23,22 @@ class Effect(Enum):
 
 
 _EFFECTS: Final = {
-    **dict.fromkeys(("$set", "$setOnInsert"), Effect.SETS),
-    **dict.fromkeys(("$push", "$addToSet"), Effect.ADDS_ELEMENTS),
-    **dict.fromkeys(("$pull", "$pullAll", "$pop"), Effect.REMOVES_ELEMENTS),
-    **dict.fromkeys(("$min", "$max"), Effect.BOUNDS),
-    **dict.fromkeys(("$inc", "$mul", "$bit"), Effect.CALCULATES),
-    "$unset": Effect.REMOVES,
-    "$rename": Effect.COPIES,
-    "$currentDate": Effect.SETS_TIME,
+    **dict.fromkeys(("$set", "$setOnInsert"), UpdateEffect.SETS),
+    **dict.fromkeys(("$push", "$addToSet"), UpdateEffect.ADDS_ELEMENTS),
+    **dict.fromkeys(("$pull", "$pullAll", "$pop"), UpdateEffect.REMOVES_ELEMENTS),
+    **dict.fromkeys(("$min", "$max"), UpdateEffect.BOUNDS),
+    **dict.fromkeys(("$inc", "$mul", "$bit"), UpdateEffect.CALCULATES),
+    "$unset": UpdateEffect.REMOVES,
+    "$rename": UpdateEffect.COPIES,
+    "$currentDate": UpdateEffect.SETS_TIME,
 }
 
 
 @dataclass(frozen=True, slots=True)
-class Change:
+class FieldChange:
     path: Path
     """As written, with positions such as `0`, `$` and `$[]`. The empty path is the whole document."""
-    effect: Effect
+    effect: UpdateEffect
     operand: Any = None
     operator: str = ""
     """As written. `$each` with modifiers is `$push.modified`, since the elements may then end up anywhere."""
@@ -63,7 +63,7 @@ def is_replacement(update: object) -> bool:
     return isinstance(update, Mapping) and not next(iter(update), "").startswith("$")
 
 
-def parse_update(update: object) -> list[Change]:
+def parse_update(update: object) -> list[FieldChange]:
     """`{$set: {"a.b": 1}, $inc: {n: 2}}` sets `("a", "b")` and calculates `("n",)`. Raises `InvalidQuery`.
 
     `$rename` gives two changes: it copies to the target, and then removes the source.
@@ -73,7 +73,7 @@ def parse_update(update: object) -> list[Change]:
     if not isinstance(update, Mapping):
         raise InvalidQuery("an update must be a document or a pipeline")
     if is_replacement(update):
-        return [Change((), Effect.SETS, update)]
+        return [FieldChange((), UpdateEffect.SETS, update)]
     changes = []
     for operator, operands in update.items():
         if operator not in _EFFECTS or not isinstance(operands, Mapping):
@@ -82,31 +82,31 @@ def parse_update(update: object) -> list[Change]:
     return changes
 
 
-def _of_operator(operator: str, path: Path, operand: Any) -> Iterator[Change]:
+def _of_operator(operator: str, path: Path, operand: Any) -> Iterator[FieldChange]:
     effect = _EFFECTS[operator]
-    if effect is Effect.COPIES:
+    if effect is UpdateEffect.COPIES:
         if not isinstance(operand, str):
             raise InvalidQuery("the target of $rename must be a string")
-        yield Change(split(operand), effect, path, operator)
-        yield Change(path, Effect.REMOVES, None, operator)
-    elif effect is Effect.ADDS_ELEMENTS:
+        yield FieldChange(split(operand), effect, path, operator)
+        yield FieldChange(path, UpdateEffect.REMOVES, None, operator)
+    elif effect is UpdateEffect.ADDS_ELEMENTS:
         is_list = isinstance(operand, Mapping) and isinstance(operand.get("$each"), list)
         name = f"{operator}.modified" if is_list and len(operand) > 1 else operator
-        yield Change(path, effect, operand["$each"] if is_list else [operand], name)
+        yield FieldChange(path, effect, operand["$each"] if is_list else [operand], name)
     else:
-        yield Change(path, effect, operand, operator)
+        yield FieldChange(path, effect, operand, operator)
 
 
-def _of_stage(stage: object, number: int) -> Iterator[Change]:
+def _of_stage(stage: object, number: int) -> Iterator[FieldChange]:
     name, argument = next(iter(stage.items())) if isinstance(stage, Mapping) and len(stage) == 1 else ("", None)
     removed = [argument] if isinstance(argument, str) else argument
     if name in ("$set", "$addFields") and isinstance(argument, Mapping):
         for path, expression in _assignments((), argument):
-            yield Change(path, *_of_expression(expression), name, number)
+            yield FieldChange(path, *_of_expression(expression), name, number)
     elif name == "$unset" and isinstance(removed, list) and all(isinstance(each, str) for each in removed):
-        yield from (Change(split(each), Effect.REMOVES, None, name, number) for each in removed)
+        yield from (FieldChange(split(each), UpdateEffect.REMOVES, None, name, number) for each in removed)
     else:
-        yield Change((), Effect.EVALUATES, stage, name, number)
+        yield FieldChange((), UpdateEffect.EVALUATES, stage, name, number)
 
 
 def _assignments(parent: Path, fields: Mapping[str, Any]) -> Iterator[tuple[Path, Any]]:
@@ -118,16 +118,16 @@ def _assignments(parent: Path, fields: Mapping[str, Any]) -> Iterator[tuple[Path
             yield parent + split(key), value
 
 
-def _of_expression(expression: Any) -> tuple[Effect, Any]:
+def _of_expression(expression: Any) -> tuple[UpdateEffect, Any]:
     if isinstance(expression, Mapping) and list(expression) == ["$literal"]:
-        return Effect.SETS, expression["$literal"]
+        return UpdateEffect.SETS, expression["$literal"]
     if expression == "$$REMOVE":
-        return Effect.REMOVES, None
+        return UpdateEffect.REMOVES, None
     is_computed = isinstance(expression, Mapping | list) or (isinstance(expression, str) and expression.startswith("$"))
-    return Effect.EVALUATES if is_computed else Effect.SETS, expression
+    return UpdateEffect.EVALUATES if is_computed else UpdateEffect.SETS, expression
 
 
-def upsert_seed(filter: Mapping[str, Any]) -> Iterator[Change]:
+def upsert_seed(filter: Mapping[str, Any]) -> Iterator[FieldChange]:
     """What an upsert's new document takes from the filter, before the update is applied to it: the equalities."""
     for key, condition in filter.items():
         if key in ("$and", "$or") and isinstance(condition, list):
@@ -136,7 +136,7 @@ def upsert_seed(filter: Mapping[str, Any]) -> Iterator[Change]:
             for branch in condition if is_certain else ():
                 yield from upsert_seed(branch) if isinstance(branch, Mapping) else ()
         elif not key.startswith("$"):
-            yield from (Change(split(key), Effect.SETS, value) for value in _equalities(condition))
+            yield from (FieldChange(split(key), UpdateEffect.SETS, value) for value in _equalities(condition))
 
 
 def _equalities(condition: Any) -> Iterator[Any]:

@@ -10,7 +10,7 @@ from summaries.base.snapshot import Document
 from summaries.partitions.contents import PartitionSummaries
 from summaries.partitions.layouts import FieldLayout, Layout
 from summaries.partitions.shapes import shape_indexes
-from summaries.scanning.scan import CollectionScan, Scan, Scanner
+from summaries.scanning.scan import CollectionScan, Scanner, SummaryScan
 from summaries.scanning.survey import SMALL_COLLECTION, Name, database_on, describe, estimate, list_members
 from summaries.structures.growing import Allowance
 from summaries.structures.paths import PathSummary
@@ -30,7 +30,7 @@ async def scan_paths(
             collection = database[entry["name"]]
             size = await estimate(collection, divisible=entry["type"] == "collection")
             parts.append(CollectionScan(collection, size, contents))
-        await Scanner(client_options, "prefix").run(Scan(namespace, parts, {"level": "local"}))
+        await Scanner(client_options, "prefix").run(SummaryScan(namespace, parts, {"level": "local"}))
     return cast("PathSummary", contents.summaries[0])
 
 

@@ -49,7 +49,7 @@ class CollectionScan:
 
 
 @dataclass(slots=True)
-class Scan:
+class SummaryScan:
     name: str
     parts: Sequence[CollectionScan]
     read_concern: Document
@@ -81,7 +81,7 @@ class Scanner:
         self._all_cores = asyncio.Lock()
         self._threads = asyncio.Semaphore(2)
 
-    async def run(self, scan: Scan) -> None:
+    async def run(self, scan: SummaryScan) -> None:
         total_bytes = sum(part.size.total_bytes for part in scan.parts)
         if total_bytes < BYTES_PER_WORKER:
             async with self._threads:
@@ -91,13 +91,13 @@ class Scanner:
             async with self._all_cores:
                 await self._read_in_workers(scan, total_bytes)
 
-    async def _read_here(self, scan: Scan, part: CollectionScan) -> None:
+    async def _read_here(self, scan: SummaryScan, part: CollectionScan) -> None:
         async def add(batch: bytes) -> None:
             scan.count(part, await in_thread(part.contents.add_raw, batch))
 
         await read_batches(part.collection, [], add, **part.options(scan.read_concern, _THREAD_BATCH_BYTES))
 
-    async def _read_in_workers(self, scan: Scan, total_bytes: float) -> None:
+    async def _read_in_workers(self, scan: SummaryScan, total_bytes: float) -> None:
         workers = min(cores(), round(total_bytes / BYTES_PER_WORKER))
         jobs = deque(
             (part, predicate)
@@ -124,7 +124,7 @@ class Scanner:
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None
 
-    def _job(self, scan: Scan, part: CollectionScan, predicate: Document) -> Job:
+    def _job(self, scan: SummaryScan, part: CollectionScan, predicate: Document) -> Job:
         collection = part.collection
         return Job(
             self._client_options,

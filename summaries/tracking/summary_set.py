@@ -25,7 +25,7 @@ from summaries.base.snapshot import Document, SummarySnapshot
 from summaries.base.threads import in_thread
 from summaries.changes.feed import Batch, Bookmark, Change, ChangeFeed, Effect, NoProof
 from summaries.partitions.contents import PartitionSummaries
-from summaries.scanning.scan import CollectionScan, Scan, Scanner
+from summaries.scanning.scan import CollectionScan, Scanner, SummaryScan
 from summaries.scanning.survey import Description, Name, choose_layout, describe, estimate, list_members
 from summaries.structures.growing import Allowance
 from summaries.structures.union import Union, version_of
@@ -47,7 +47,7 @@ class SummarySet:
         self.bookmark = Bookmark({}, 0, 0)
         self.floor = 0
         """The first position that may be published. Every read without a snapshot, as the scan, ended before it."""
-        self.scan: Scan | None = None
+        self.scan: SummaryScan | None = None
         self.scans = 0
         self.scan_seconds = 0.0
         self.unsaved = False
@@ -166,7 +166,7 @@ class SummarySet:
                 size = await estimate(collection)
                 layout = await choose_layout(collection, description, self._name.spec, size)
             parts.append(CollectionScan(collection, size, PartitionSummaries(self._kind, layout, self._budget)))
-        self.scan = Scan(str(self._name), parts, feed.scan_concern(since))
+        self.scan = SummaryScan(str(self._name), parts, feed.scan_concern(since))
         try:
             await self._scanner.run(self.scan)
         except BaseException:

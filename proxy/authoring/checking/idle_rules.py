@@ -18,7 +18,18 @@ from rewriting import LimitExceeded, NeedsSummary, Rules
 from rewriting.base import limits
 from rewriting.base.errors import Problem
 from rewriting.language.move_syntax import Move
-from rewriting.language.syntax import Blank, Condition, Context, Pattern, Rule, Statement, Tree, Variable, keys_of, walk
+from rewriting.language.syntax import (
+    Blank,
+    Condition,
+    Context,
+    Implication,
+    Pattern,
+    Rule,
+    Tree,
+    Variable,
+    keys_of,
+    walk,
+)
 from rewriting.logic import constants, goals, kinds
 from rewriting.logic.summary import SummaryNode
 from rewriting.unfolding.automaton import Automaton
@@ -42,10 +53,10 @@ class _Cause(NamedTuple):
 def idle_rules(rules: Rules, data: StoredData) -> list[Problem]:
     """Reads each collection only for as long as one of its rules has not been seen to fire."""
     namespaces = data.namespaces()
-    statements: list[Statement] = [*rules.rules, *rules.mappings]
-    every: list[Statement | Move] = [*statements, *rules.moves]
+    statements: list[Implication] = [*rules.rules, *rules.mappings]
+    every: list[Implication | Move] = [*statements, *rules.moves]
     homeless = [each for each in every if not any(map(each.applies_to, namespaces))]
-    idle: dict[Statement, list[_Collection]] = {each: [] for each in statements if each not in homeless}
+    idle: dict[Implication, list[_Collection]] = {each: [] for each in statements if each not in homeless}
     slips: dict[Rule, Problem] = {}
     for namespace in namespaces:
         if candidates := [each for each in idle if each.applies_to(namespace)]:
@@ -66,7 +77,7 @@ def idle_rules(rules: Rules, data: StoredData) -> list[Problem]:
 
 
 class _Collection:
-    def __init__(self, namespace: str, rules: Rules, candidates: list[Statement]) -> None:
+    def __init__(self, namespace: str, rules: Rules, candidates: list[Implication]) -> None:
         self.namespace = namespace
         self.program = program = rules.for_collection(namespace).program
         self._current_form = rules.moves_for(namespace).stages
@@ -103,7 +114,7 @@ class _Collection:
     def stored(self) -> list[tuple[Path, Tally]]:
         return list(self._census.root.walk())
 
-    def matches(self, statement: Statement, body: Tree) -> bool:
+    def matches(self, statement: Implication, body: Tree) -> bool:
         """Whether the body may match at a stored node where the statement applies."""
         sites = self._sites[:1]
         if isinstance(statement, Rule):
@@ -135,7 +146,7 @@ def _decide(question: constants.Question, node: SummaryNode | None) -> goals.Goa
     return constants.settled(question, constants.verdict(question, node, (), False), False)
 
 
-def _keys_read(statement: Statement) -> list[str]:
+def _keys_read(statement: Implication) -> list[str]:
     context = statement.context if isinstance(statement, Rule) else None
     read = [*(context.keys if context else ()), *(keys[-1] for keys, _ in walk(statement.body) if keys)]
     return [key for key in read if isinstance(key, str)]
@@ -156,8 +167,8 @@ def _applies(rule: Rule, place: Place) -> bool:
     return any(production.rule is rule for production in place.productions(key))
 
 
-def _without_collection(statements: Iterable[Statement | Move], namespaces: list[str]) -> Iterator[Problem]:
-    firsts: dict[tuple[str, str], Statement | Move] = {}
+def _without_collection(statements: Iterable[Implication | Move], namespaces: list[str]) -> Iterator[Problem]:
+    firsts: dict[tuple[str, str], Implication | Move] = {}
     for statement in statements:
         firsts.setdefault((statement.position.source, statement.scope), statement)
     for first in firsts.values():
@@ -167,13 +178,13 @@ def _without_collection(statements: Iterable[Statement | Move], namespaces: list
         yield Problem(first.position, message, did_you_mean(first.scope, namespaces))
 
 
-def _diagnose(statement: Statement, collections: list[_Collection]) -> Problem:
+def _diagnose(statement: Implication, collections: list[_Collection]) -> Problem:
     where = collections[0].namespace if len(collections) == 1 else f"any of {len(collections)} collections"
     word, cause, hint = _cause(statement, collections)
     return Problem(position_of(word, statement), f"this rule never fires in {where}: {cause}", hint)
 
 
-def _cause(statement: Statement, collections: list[_Collection]) -> _Cause:
+def _cause(statement: Implication, collections: list[_Collection]) -> _Cause:
     stored = [place for collection in collections for place in collection.stored]
     stored_keys = {path[-1] for path, _ in stored if path[-1] is not None}
     known = stored_keys.union(*(collection.program.inferable for collection in collections))

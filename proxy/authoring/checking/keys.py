@@ -8,7 +8,7 @@ from typing import Final
 from proxy.terminal.write_shell import quoted
 from rewriting.base.errors import Position, Problem
 from rewriting.language.move_syntax import Move
-from rewriting.language.syntax import Statement
+from rewriting.language.syntax import Implication
 
 # Strings, patterns and comments come first, so that nothing inside them is taken for a key.
 _TOKEN: Final = re.compile(
@@ -22,7 +22,7 @@ def tokens_of(statement: str) -> list[re.Match[str]]:
     return [token for token in _TOKEN.finditer(statement) if not token[0].startswith("#")]
 
 
-def false_wildcards(statement: Statement | Move) -> Iterator[Problem]:
+def false_wildcards(statement: Implication | Move) -> Iterator[Problem]:
     """Warns of a quoted `"*"` or a bare `_` as a key. Each looks like a wildcard, but matches only itself."""
     tokens = tokens_of(statement.text)
     marks = ["", *(token[0] for token in tokens), ""]
@@ -51,12 +51,12 @@ def is_slip_for(key: str, stored: str) -> bool:
     return one[1:] in (other, other[1:]) or one == other[1:] or one[1::-1] + one[2:] == other
 
 
-def position_of(word: str, statement: Statement | Move) -> Position:
+def position_of(word: str, statement: Implication | Move) -> Position:
     found = re.search(rf"(?<![\w$?]){re.escape(word)}(?!\w)", statement.text) if word else None
     return position_at(found.start(), statement) if found else statement.position
 
 
-def position_at(index: int, statement: Statement | Move) -> Position:
+def position_at(index: int, statement: Implication | Move) -> Position:
     start = statement.position
     *before, last = statement.text[:index].split("\n")
     if not before:

@@ -20,7 +20,7 @@ from proxy.migrating.survey import MoveEffect
 from rewriting import RuleError, Rules, parse_rules
 from rewriting.base.errors import Problem
 from rewriting.language.move_syntax import Move
-from rewriting.language.syntax import Rule, Statement
+from rewriting.language.syntax import Implication, Rule
 
 if TYPE_CHECKING:
     from proxy.joins.checking import OntologyCheck
@@ -75,8 +75,8 @@ class CheckReport:
         return [*(problem for move in self.rules.moves for problem in pitfalls(move)), *missing_ways_back(self.rules)]
 
     @property
-    def statements(self) -> list[Statement | Move]:
-        statements: list[Statement | Move] = [*self.rules.rules, *self.rules.mappings, *self.rules.moves]
+    def statements(self) -> list[Implication | Move]:
+        statements: list[Implication | Move] = [*self.rules.rules, *self.rules.mappings, *self.rules.moves]
         return sorted(statements, key=lambda each: (each.position.source, each.position.line))
 
 
@@ -107,7 +107,7 @@ def _read_ontologies(report: CheckReport, files: list[Path], settings: Settings)
     report.errors += report.joins.errors
 
 
-def _merged(doubts: list[Problem], found: list[Problem], statements: list[Statement | Move]) -> list[Problem]:
+def _merged(doubts: list[Problem], found: list[Problem], statements: list[Implication | Move]) -> list[Problem]:
     """Combines the warnings about false wildcards (`doubts`) with those that the data gave (`found`).
 
     If such a rule never fires, the false wildcard is the likely cause and replaces that warning. If it fires, the key
@@ -124,7 +124,7 @@ def _merged(doubts: list[Problem], found: list[Problem], statements: list[Statem
     ]
 
 
-def kind_of(statement: Statement | Move) -> str:
+def kind_of(statement: Implication | Move) -> str:
     if isinstance(statement, Move):
         return f"move: {statement.kind}"
     return statement.kind if isinstance(statement, Rule) else "mapping"

@@ -4,7 +4,7 @@ from typing import Final
 
 from proxy.authoring.census import Path, Tally
 from proxy.authoring.drafting.rules import Draft, Hit, accepted, commonest_family, finds_of, holdings, unlikeness
-from proxy.authoring.search import Search
+from proxy.authoring.search import WordSearch
 from proxy.terminal.write_shell import rule_path
 from rewriting.logic import kinds
 
@@ -19,7 +19,7 @@ _FROM_TEXT: Final = {
 }
 
 
-def draft_moves(search: Search, target: tuple[str, ...]) -> list[Draft]:
+def draft_moves(search: WordSearch, target: tuple[str, ...]) -> list[Draft]:
     """Together, the drafts without a doubt are a valid rule file. What the target already holds sets the type."""
     finds = list(finds_of(search))
     tallies = dict(search.census.root.walk())
@@ -57,7 +57,7 @@ def draft_moves(search: Search, target: tuple[str, ...]) -> list[Draft]:
     return accepted(list(drafts.values()))
 
 
-def _mostly_beside(tally: Tally, held: Tally, search: Search) -> bool:
+def _mostly_beside(tally: Tally, held: Tally, search: WordSearch) -> bool:
     """Whether the two paths are so common that over half of the first one's documents must have both."""
     return 2 * (tally.documents + held.documents - search.census.root.documents) > tally.documents
 

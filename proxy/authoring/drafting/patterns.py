@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from proxy.authoring.census import Path
-from proxy.authoring.search import Search
+from proxy.authoring.search import WordSearch
 from proxy.terminal.write_shell import rule_path
 
 
@@ -15,7 +15,7 @@ class PathPattern(NamedTuple):
     paths: list[Path]
 
 
-def patterns(search: Search, found: Collection[Path]) -> list[PathPattern]:
+def patterns(search: WordSearch, found: Collection[Path]) -> list[PathPattern]:
     """Patterns such as `phone_*` or `post.**.author`. No found path is matched by two of them."""
     stored = [path for path, _ in search.census.root.walk()]
     free, chosen = set(found), []
@@ -27,7 +27,7 @@ def patterns(search: Search, found: Collection[Path]) -> list[PathPattern]:
     return chosen
 
 
-def beside(search: Search, path: Path) -> list[Path]:
+def beside(search: WordSearch, path: Path) -> list[Path]:
     """The other stored paths that the `*` in a path would match."""
     regex = "".join("[^\0]*\0" if key is None else re.escape(key) + "\0" for key in path)
     return [other for other, _ in search.census.root.walk() if other != path and re.fullmatch(regex, _joined(other))]
@@ -44,7 +44,7 @@ def _nestings(found: Collection[Path]) -> Iterator[tuple[str, str]]:
             yield text, re.escape(_joined(before)) + "(?:[^\0]*\0)*" + re.escape(_joined(after))
 
 
-def _families(search: Search, found: Collection[Path]) -> Iterator[tuple[str, str]]:
+def _families(search: WordSearch, found: Collection[Path]) -> Iterator[tuple[str, str]]:
     """Siblings such as `phone_home` and `phone_work`."""
     for path in found:
         stem, joint, _ = (path[-1] or "").partition("_")

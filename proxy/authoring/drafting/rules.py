@@ -9,7 +9,7 @@ from proxy.authoring.census import Path, Tally
 from proxy.authoring.drafting.likeness import Expected, expected_by_name, value_key
 from proxy.authoring.drafting.patterns import beside, patterns
 from proxy.authoring.samples import Samples
-from proxy.authoring.search import Search
+from proxy.authoring.search import WordSearch
 from proxy.terminal.output import counted, listed
 from proxy.terminal.write_shell import quoted, rule_path, shortened
 from rewriting import RuleError, parse_rules
@@ -60,7 +60,7 @@ class Hit:
         return f"{rule_path(keys[:-1])}: {{{labelled}}}" if keys[:-1] else labelled
 
 
-def draft_rules(search: Search, target: tuple[str, ...]) -> list[Draft]:
+def draft_rules(search: WordSearch, target: tuple[str, ...]) -> list[Draft]:
     """Together, the drafts without a doubt are a valid rule file. They recurse only where the data does."""
     finds = _with_inner_values(list(finds_of(search)))
     named = [find for find in finds if not find.is_text_only]
@@ -93,7 +93,7 @@ def draft_rules(search: Search, target: tuple[str, ...]) -> list[Draft]:
     return accepted(list(drafts.values()))
 
 
-def finds_of(search: Search) -> Iterator[Hit]:
+def finds_of(search: WordSearch) -> Iterator[Hit]:
     for path, tally in search.in_keys():
         yield Hit(
             path, tally, holdings(tally), tally.samples, search.word_in(path), is_whole_key=search.is_whole_key(path)
@@ -129,7 +129,7 @@ def _with_inner_values(finds: list[Hit]) -> list[Hit]:
     return found
 
 
-def unlikeness(find: Hit, named: list[Hit], search: Search, target: tuple[str, ...]) -> str:
+def unlikeness(find: Hit, named: list[Hit], search: WordSearch, target: tuple[str, ...]) -> str:
     """Why the values of a find do not look like the target's, or "" if they do.
 
     If the target is not stored yet, they are compared with the best evidence of what it is for: a stored key of the

@@ -9,7 +9,7 @@ from proxy.authoring.indexing.advice import advise
 from proxy.authoring.stored import StoredData, current_summary
 from proxy.base.errors import UserError
 from proxy.indexes.mirrors import Advice
-from proxy.indexes.upkeep import IndexedCollection, Plan
+from proxy.indexes.upkeep import IndexedCollection, UpkeepPlan
 from proxy.migrating.migration import refuse_proxy
 from rewriting import Rules
 from rewriting.moves.move_set import NO_MOVES, MoveSet
@@ -20,7 +20,7 @@ from summaries.structures.nodes import PathNode
 _MOST_INDEXES: Final = 64
 
 
-def propose(data: StoredData, name: Name, rules: Rules) -> dict[str, Plan]:
+def propose(data: StoredData, name: Name, rules: Rules) -> dict[str, UpkeepPlan]:
     """By collection. Every document is read."""
     rewriter, moves = rules.for_collection(str(name)), rules.moves_for(str(name))
     if not rewriter.inferable and not moves:
@@ -37,7 +37,7 @@ def propose(data: StoredData, name: Name, rules: Rules) -> dict[str, Plan]:
         advice = (
             advise(rewriter.program, _current_paths(collection, moves, options), usable) if rewriter.inferable else []
         )
-        plan = Plan()
+        plan = UpkeepPlan()
         if moves:
             default = {"collation": created_with["collation"]} if "collation" in created_with else {}
             coming = [{**each.index, **default} for each in advice]
@@ -61,7 +61,7 @@ def _current_paths(collection: Collection[Any], moves: MoveSet, options: dict[st
     return current_summary([collection], moves).root
 
 
-def create(data: StoredData, name: Name, proposals: dict[str, Plan]) -> None:
+def create(data: StoredData, name: Name, proposals: dict[str, UpkeepPlan]) -> None:
     for collection in data.collections(name):
         if plan := proposals.get(collection.name):
             asyncio.run(IndexedCollection.of(collection, NO_MOVES).apply(plan))

@@ -14,7 +14,7 @@ from rewriting.filters.sources import KeySource
 from rewriting.moves.conditions import PathTest
 from rewriting.moves.inverting import MOST_CASE_VARIANTS, Inverter
 from rewriting.moves.move_set import MoveSet
-from rewriting.moves.reads.layouts import Layout, Location, Origin, origins_of
+from rewriting.moves.reads.layouts import KeyLayout, Location, Origin, origins_of
 from rewriting.moves.reads.pipelines import Translator
 from rewriting.moves.reads.pushdown import split
 from rewriting.moves.reads.stored import StoredCollection, no_others
@@ -120,7 +120,7 @@ def _sources(keys: Sequence[str], moves: MoveSet) -> Sources:
     }
 
 
-def _layout(keys: Sequence[str], paths: PathStatistics, moves: MoveSet) -> Layout:
+def _layout(keys: Sequence[str], paths: PathStatistics, moves: MoveSet) -> KeyLayout:
     origins = {key: _origins(key, moves) for key in keys}
 
     def location(key: str, stored: str | None) -> Location | None:
@@ -131,4 +131,4 @@ def _layout(keys: Sequence[str], paths: PathStatistics, moves: MoveSet) -> Layou
         return Location(path, next(each for each in SPELLINGS[function] if each.name == name) if function else None)
 
     groups = [(dict(zip(keys, map(location, keys, each), strict=True)), ids) for each, ids in paths.groups.items()]
-    return Layout(origins, groups, paths.irregular, paths.repeats, frozenset(paths.arrays))
+    return KeyLayout(origins, groups, paths.irregular, paths.repeats, frozenset(paths.arrays))

@@ -7,7 +7,7 @@ from proxy.metadata.catalog import CollectionCatalog
 from proxy.writes.statements import WriteStatement
 from proxy.writes.steps import WriteSteps
 from proxy.writes.storing.forms import Forms
-from proxy.writes.storing.rewrites import Rewriter
+from proxy.writes.storing.rewrites import DocumentRewriter
 from proxy.writes.storing.scratch import Scratch
 from proxy.writes.storing.uniqueness import Uniqueness, unguarded
 from proxy.writes.unique.holders import Holders
@@ -45,7 +45,7 @@ class Rewriters:
         except InvalidQuery:
             return True
 
-    async def of(self, steps: WriteSteps, statement: WriteStatement, rules: Rules, store: Rules) -> Rewriter:
+    async def of(self, steps: WriteSteps, statement: WriteStatement, rules: Rules, store: Rules) -> DocumentRewriter:
         catalog, reader, name = self.catalog, steps.reader(statement), statement.collection
         seen, kept = (catalog.moves_of(each, statement.database, name) for each in (rules, store))
         holders = Holders(steps, statement, await self.unique_keys.get(reader, store, name))
@@ -57,4 +57,4 @@ class Rewriters:
                 found = []
                 break
         forms = Forms(steps.operation, statement.namespace, seen, kept)
-        return Rewriter(forms, Uniqueness(holders, found, forms), self._scratch, catalog.is_standalone(reader))
+        return DocumentRewriter(forms, Uniqueness(holders, found, forms), self._scratch, catalog.is_standalone(reader))

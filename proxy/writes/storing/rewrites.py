@@ -46,7 +46,7 @@ class Rewrite(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Rewriter:
+class DocumentRewriter:
     forms: Forms
     uniqueness: Uniqueness
     scratch: Scratch

@@ -14,7 +14,7 @@ from proxy.writes.selection import RANDOM, WriteSelection, chunks, plain_value
 from proxy.writes.statements import MODIFY, WriteFailed, WriteOutcome
 from proxy.writes.steps import REFUSED_FILTER, OutgoingStatement, as_statement_error
 from proxy.writes.storing.renaming import translated
-from proxy.writes.storing.rewrites import Rewrite, Rewriter, rewritten
+from proxy.writes.storing.rewrites import DocumentRewriter, Rewrite, rewritten
 from proxy.writes.strategies.batches import MOST_STATEMENTS, owners_of
 from proxy.writes.strategies.deleting import projection_of, returning
 from proxy.writes.strategies.many import WITHOUT_A_TRANSACTION
@@ -28,7 +28,7 @@ _Planned = Rewrite | OutgoingStatement | None
 
 
 class StoringWrite:
-    def __init__(self, rewriter: Rewriter) -> None:
+    def __init__(self, rewriter: DocumentRewriter) -> None:
         self._rewriter, self._forms = rewriter, rewriter.forms
 
     async def write(self, selection: WriteSelection) -> WriteOutcome:

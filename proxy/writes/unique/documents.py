@@ -24,7 +24,7 @@ from rewriting.language.move_syntax import is_wildcard
 from rewriting.moves.conditions import NO_DOCUMENT, every
 from rewriting.query.prediction import Prediction, has_unknown_part
 from rewriting.query.reach import EVERY_KEY, read_by_expression
-from rewriting.query.update import Change, Effect, parse_update, upsert_seed
+from rewriting.query.update import FieldChange, UpdateEffect, parse_update, upsert_seed
 
 _CLOCKS: Final = (b"$$NOW", b"$$CLUSTER_TIME")
 
@@ -63,24 +63,24 @@ async def _checked(holders: Holders, selection: WriteSelection, ids: Sequence[An
         return replace(selection, statement=await _operators(holders, statement, _under(keys, changes), before))
 
 
-def _under(keys: set[str], changes: Iterable[Change]) -> list[Change]:
+def _under(keys: set[str], changes: Iterable[FieldChange]) -> list[FieldChange]:
     return [change for change in changes if EVERY_KEY in keys or change.path[0] in keys]
 
 
-def _keys_read(holders: Holders, changes: Sequence[Change]) -> set[str]:
+def _keys_read(holders: Holders, changes: Sequence[FieldChange]) -> set[str]:
     """The top-level keys on which the document's new entries can depend."""
     tops = (path[0] for key in holders.keys.keys for path in key.inputs)
     keys = {"_id", *(EVERY_KEY if is_wildcard(top) else top for top in tops)}
     for change in changes:
-        if change.effect is Effect.COPIES and not keys.isdisjoint(ends := (change.path[0], change.operand[0])):
+        if change.effect is UpdateEffect.COPIES and not keys.isdisjoint(ends := (change.path[0], change.operand[0])):
             keys.update(ends)
-        elif change.effect is Effect.EVALUATES:
+        elif change.effect is UpdateEffect.EVALUATES:
             keys.update(read_by_expression(change.operand) if change.path else [EVERY_KEY])
     return keys
 
 
 async def _pipeline(
-    holders: Holders, selection: WriteSelection, changes: Sequence[Change], before: bytes
+    holders: Holders, selection: WriteSelection, changes: Sequence[FieldChange], before: bytes
 ) -> WriteStatement:
     """The moves of the unique keys become its last stages."""
     statement = selection.statement
@@ -97,19 +97,21 @@ async def _pipeline(
     return statement.with_change(stages)
 
 
-def _is_repeatable(holders: Holders, changes: Sequence[Change], variables: Mapping[str, Any]) -> bool:
+def _is_repeatable(holders: Holders, changes: Sequence[FieldChange], variables: Mapping[str, Any]) -> bool:
     """Whether a second run gives the same keys. A clock or `$rand` matters only in a key, or in a stage before it."""
     on_keys = [change for change in changes if any(touches_any(change, key.inputs) for key in holders.keys.keys)]
-    last = max((change.stage for change in on_keys if change.effect is Effect.EVALUATES), default=-1)
+    last = max((change.stage for change in on_keys if change.effect is UpdateEffect.EVALUATES), default=-1)
     used = [
-        each.operand for each in changes if each.effect is Effect.EVALUATES and (each.stage < last or each in on_keys)
+        each.operand
+        for each in changes
+        if each.effect is UpdateEffect.EVALUATES and (each.stage < last or each in on_keys)
     ]
     encoded = raw.encoded_fields({"used": used, **(variables if used else {})})
     return not (has_key(used, ["$rand"]) or any(clock in encoded for clock in _CLOCKS))
 
 
 async def _operators(
-    holders: Holders, statement: WriteStatement, changes: Sequence[Change], before: bytes
+    holders: Holders, statement: WriteStatement, changes: Sequence[FieldChange], before: bytes
 ) -> WriteStatement:
     """If the operators leave a key in an old form, they give way to a `$set` and an `$unset` of its current form."""
     keys, after = holders.keys, Prediction(raw.decode(before), changes)
@@ -129,14 +131,16 @@ async def _operators(
     return statement
 
 
-async def _may_be_left_old(holders: Holders, changes: Sequence[Change], predicted: Mapping[str, Any]) -> bool:
+async def _may_be_left_old(holders: Holders, changes: Sequence[FieldChange], predicted: Mapping[str, Any]) -> bool:
     """For a prediction that is not exact. If its arrays merely have too many elements, MongoDB can judge it."""
     moves = holders.keys.moves
-    emptying = (change for change in changes if change.effect in (Effect.SETS, Effect.REMOVES))
+    emptying = (change for change in changes if change.effect in (UpdateEffect.SETS, UpdateEffect.REMOVES))
     doubtful = [change for change in emptying if outdated.may_lift_a_conflict(change, moves)]
     if not (doubtful := doubtful + [change for change in changes if outdated.may_give_work(change, moves)]):
         return False
-    if has_unknown_part(predicted) or any(each.effect in (Effect.BOUNDS, Effect.REMOVES_ELEMENTS) for each in doubtful):
+    if has_unknown_part(predicted) or any(
+        each.effect in (UpdateEffect.BOUNDS, UpdateEffect.REMOVES_ELEMENTS) for each in doubtful
+    ):
         return True
     encoded = raw.enclose(raw.encoded_fields(predicted))
     return await holders.with_current_keys([encoded]) != [encoded]

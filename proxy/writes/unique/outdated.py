@@ -8,7 +8,7 @@ from rewriting.logic import kinds
 from rewriting.moves import effects
 from rewriting.moves.move_set import MoveSet
 from rewriting.query.prediction import Marker, Prediction, index_keys, value_at
-from rewriting.query.update import Change, Effect
+from rewriting.query.update import FieldChange, UpdateEffect
 
 
 def may_be_outdated(document: Any, moves: MoveSet) -> bool:
@@ -46,16 +46,18 @@ def _may_match(move: Move, taken: Taken, value: Any) -> bool:
     return not is_decidable or effects.could_pass(value, taken)
 
 
-def touches(change: Change, path: Path) -> bool:
+def touches(change: FieldChange, path: Path) -> bool:
     return overlap(change.path, path) or overlap(change.keys, path)
 
 
-def may_give_work(change: Change, moves: MoveSet) -> bool:
+def may_give_work(change: FieldChange, moves: MoveSet) -> bool:
     """Whether the change alone may have a move fire on a current document, as `$set: {mail: "a"}` does."""
     # The elements that an array had already give no move work, unless one asks for the array's length.
     asks_length = any(each.taken.items is not None for move in moves.moves for each in move.conditions)
-    if change.effect in (Effect.ADDS_ELEMENTS, Effect.REMOVES_ELEMENTS) and not asks_length:
-        change = Change(change.path, Effect.SETS, change.operand if change.effect is Effect.ADDS_ELEMENTS else [])
+    if change.effect in (UpdateEffect.ADDS_ELEMENTS, UpdateEffect.REMOVES_ELEMENTS) and not asks_length:
+        change = FieldChange(
+            change.path, UpdateEffect.SETS, change.operand if change.effect is UpdateEffect.ADDS_ELEMENTS else []
+        )
     after = Prediction(Marker.UNKNOWN, [change]).document
     for move in moves.moves:
         read = [move.path_of(condition) for condition in move.conditions]
@@ -67,13 +69,15 @@ def may_give_work(change: Change, moves: MoveSet) -> bool:
     return False
 
 
-def may_lift_a_conflict(change: Change, moves: MoveSet) -> bool:
+def may_lift_a_conflict(change: FieldChange, moves: MoveSet) -> bool:
     """Whether it may empty a key that kept an old one from moving, as `$unset: {email: 1}` does."""
     after = Prediction(Marker.UNKNOWN, [change]).document
     heads = (move.within + path for move in moves.moves if move.body for path, _ in move.head)
     for head in heads:
         if touches(change, head) and not (starts_with(change.path, head) and len(change.path) > len(head)):
             values = index_keys(after, head)
-            if change.effect is not Effect.SETS or any(each is None or isinstance(each, Marker) for each in values):
+            if change.effect is not UpdateEffect.SETS or any(
+                each is None or isinstance(each, Marker) for each in values
+            ):
                 return True
     return False

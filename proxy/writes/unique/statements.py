@@ -15,7 +15,7 @@ from proxy.writes.unique.keys import UniqueKeyCache, UniqueKeys
 from rewriting import Rules
 from rewriting.base.errors import InvalidQuery
 from rewriting.query.prediction import Marker, Prediction
-from rewriting.query.update import Change, parse_update, upsert_seed
+from rewriting.query.update import FieldChange, parse_update, upsert_seed
 
 
 class Prepared(NamedTuple):
@@ -114,5 +114,5 @@ def _claims_of_update(statement: WriteStatement, keys: UniqueKeys) -> list[Claim
     return claims
 
 
-def touches_any(change: Change, paths: Iterable[tuple[str, ...]]) -> bool:
+def touches_any(change: FieldChange, paths: Iterable[tuple[str, ...]]) -> bool:
     return any(outdated.touches(change, path) for path in paths)

@@ -33,7 +33,7 @@ class Location(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class KeyLayout:
     """It may list more than there is, never less."""
 
     origins: Mapping[str, Sequence[Origin]]

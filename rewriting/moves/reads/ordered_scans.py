@@ -12,7 +12,7 @@ from rewriting.logic import kinds
 from rewriting.moves.conditions import ALWAYS, Filter, PathTest, every, none, operators_of, some, type_test
 from rewriting.moves.expressions import NULLISH, STORED
 from rewriting.moves.move_set import MoveGroup, Stage
-from rewriting.moves.reads.layouts import Layout, Location, without
+from rewriting.moves.reads.layouts import KeyLayout, Location, without
 from rewriting.moves.reads.pushdown import Conjunction, Pushdown, pushed_down, split
 from rewriting.moves.reads.stored import StoredCollection
 from rewriting.query.filters import NEVER
@@ -109,7 +109,7 @@ class OrderedScan:
     def _order(self, group: Mapping[str, Location | None]) -> dict[str, int]:
         return {each.path if (each := group.get(key)) else key: way for key, way in self._sort.items()}
 
-    def _membership(self, layout: Layout, group: Mapping[str, Location | None], filter: Filter) -> Iterator[Filter]:
+    def _membership(self, layout: KeyLayout, group: Mapping[str, Location | None], filter: Filter) -> Iterator[Filter]:
         """Tests that a regular document is of this group."""
         for key, location in group.items():
             paths = [origin.path for origin in layout.origins[key]]

@@ -7,7 +7,7 @@ from typing import Any
 from rewriting.filters.indexes import Index
 from rewriting.moves.inverting import Inverter
 from rewriting.moves.move_set import MoveSet, Stage
-from rewriting.moves.reads.layouts import Layout
+from rewriting.moves.reads.layouts import KeyLayout
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,7 +25,7 @@ class StoredCollection:
     is_time_series: bool = False
     """Then `_id` need not be unique."""
     inverter: Inverter | None = None
-    layout: Layout | None = None
+    layout: KeyLayout | None = None
     declared: Sequence[Index] = ()
     """The application's indexes, which `indexes` stand for. Given only for a statement with a hint or a search."""
 

@@ -7,13 +7,13 @@ from proxy.authoring.census import MAX_KEYS, Census
 from proxy.authoring.checking.recursion import scan_warning
 from proxy.authoring.drafting.moves import draft_moves
 from proxy.authoring.drafting.rules import draft_rules
-from proxy.authoring.search import Search
+from proxy.authoring.search import WordSearch
 from proxy.terminal.write_shell import rule_path
 from rewriting import parse_rules
 
 
 def searched(word, *documents):
-    search = Search(*word.split())
+    search = WordSearch(*word.split())
     search.add(list(documents))
     search.census.count_documents(list(documents))
     search.census.fold_rare_keys()
