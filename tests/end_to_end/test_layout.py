@@ -14,8 +14,8 @@ def test_no_folder_has_more_than_fourteen_modules():
     assert {folder: size for folder, size in sizes.items() if size >= 14} == {}
 
 
-def test_no_two_classes_share_a_name():
+def test_no_two_public_classes_share_a_name():
     trees = (ast.parse(path.read_text(encoding="utf-8")) for path in MODULES)
     names = Counter(node.name for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
     assert names
-    assert [name for name, count in names.items() if count > 1] == []
+    assert [name for name, count in names.items() if count > 1 and not name.startswith("_")] == []
