@@ -63,7 +63,7 @@ async def _by_proxy(
     async with local_proxy(settings, name) as proxy:
         # A running proxy has its summaries already, so the scan is no part of the time reported.
         with spinner(f"summarising {name}"):
-            coverage = (
+            summaries = (
                 None if query.is_plain or has_moves else await proxy.catalog.current(str(name), _PATIENCE_SECONDS)
             )
         find = {"find": name.collection, "filter": filter, "comment": "reasoning"}
@@ -72,8 +72,8 @@ async def _by_proxy(
     report = unsummarised | reply.pop("reasoning") | {"indexes": sorted(set(_indexes_used(reply)))}
     known: Summary | None = None
     if report["summary"]["used"] and not has_moves:
-        known = coverage.summary if coverage else await scan_paths(settings.client_options(), str(name), name.spec)
-    return Explained(report, PlanningContext(known, collated=bool(coverage and coverage.collation)))
+        known = summaries.summary if summaries else await scan_paths(settings.client_options(), str(name), name.spec)
+    return Explained(report, PlanningContext(known, collated=bool(summaries and summaries.collation)))
 
 
 def _indexes_used(plan: object) -> Iterator[str]:

@@ -60,20 +60,20 @@ def explain(
         raise typer.BadParameter("--dot goes with neither --list nor --json")
     flags = {"rules": rules, "summary": summary, "partition": partition, "ontology": ontology}
     settings = load_settings(config, upstream=upstream, state_dir=state_dir, **flags)
-    book = RuleSnapshot(settings)
+    snapshot = RuleSnapshot(settings)
     database, _, collection = namespace.partition(".")
-    if text := filter if _is_conjunctive(filter) else book.labelled(database, collection):
+    if text := filter if _is_conjunctive(filter) else snapshot.labelled(database, collection):
         if dot or listing:
             raise typer.BadParameter("--dot and --list do not apply to a conjunctive query")
-        (print_json if as_json else show_conjunctive)(asyncio.run(book.joins.plan(database, text)).describe())
+        (print_json if as_json else show_conjunctive)(asyncio.run(snapshot.joins.plan(database, text)).describe())
         return
     name, conditions = name_of(namespace, settings), read_filter(filter)
-    warn_if_no_rules(book.rules, namespace)
-    query = book.rules.for_collection(namespace).prepare(conditions)
+    warn_if_no_rules(snapshot.rules, namespace)
+    query = snapshot.rules.for_collection(namespace).prepare(conditions)
     if dot:
         print(draw(query.rewriter.program, query.tree, depth or usual_depth(query), one_line))
         return
-    moves = book.rules.moves_for(namespace)
+    moves = snapshot.rules.moves_for(namespace)
     if no_data or depth:
         explained = explain_by_rules(name, query, moves, depth, "no data was read")
     else:

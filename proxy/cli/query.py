@@ -76,15 +76,17 @@ def query(
         split_namespace(f"{database}.{'answers' if into is None else into}")
     except OptionError as error:
         raise UserError(str(error)) from None
-    book = RuleSnapshot(settings)
+    snapshot = RuleSnapshot(settings)
     with _progress(shown=settings.engine == "flink") as report:
-        stored = asyncio.run(_run(settings, book, database, book.labelled(database, text) or text, into, report))
+        stored = asyncio.run(
+            _run(settings, snapshot, database, snapshot.labelled(database, text) or text, into, report)
+        )
     if into is not None:
         say(f"stored {counted(stored, 'answer')} in {database}.{into}", error=True)
 
 
 async def _run(
-    settings: Settings, book: RuleSnapshot, database: str, text: str, into: str | None, report: _Reporting
+    settings: Settings, snapshot: RuleSnapshot, database: str, text: str, into: str | None, report: _Reporting
 ) -> int:
     # Imported here, because the main path does without joins.
     from proxy.joins.flink.cluster import FlinkCluster
@@ -92,16 +94,16 @@ async def _run(
     from proxy.joins.storing import refuse_to_replace_source, store
     from proxy.joins.upstream import open_relations
 
-    plan = await book.joins.plan(database, text)
+    plan = await snapshot.joins.plan(database, text)
     flink = None
     if settings.engine == "flink":
         cluster = FlinkCluster(settings.flink, settings.flink_slots, settings.join_memory)
         flink = FlinkEngine(cluster, settings.flink_staging or settings.state_dir / "spill", report)
     with open_upstream(settings) as opened:
-        async with open_relations(opened, book.rules) as source:
+        async with open_relations(opened, snapshot.rules) as source:
             report("" if flink else "joining", 0, 0)
             async with aclosing(
-                flink.answers(plan, source) if flink else book.joins.answers(plan, source, None)
+                flink.answers(plan, source) if flink else snapshot.joins.answers(plan, source, None)
             ) as answers:
                 if into is None:
                     return await _print(answers, report)

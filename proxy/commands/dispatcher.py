@@ -56,7 +56,7 @@ class Dispatcher:
 
     @property
     def rules(self) -> Rules:
-        return self._services.rules.book.rules
+        return self._services.rules.snapshot.rules
 
     async def start(self) -> None:
         await self._services.pool.client.aconnect()
@@ -84,18 +84,18 @@ class Dispatcher:
             self._services.catalog.forget()
         if name not in RELAYED and (self._is_implied or asks_for_reasoning(client)):
             if name != VERB:
-                self._services.versions.note_use(client, self._services.rules.book)
+                self._services.versions.note_use(client, self._services.rules.snapshot)
             if name != "insert" or self._wants_insert(client, message):
                 return True
         return name in self._always_wanted or MARK in message
 
     def _wants_insert(self, client: Client, message: bytes) -> bool:
         services = self._services
-        book, version = services.rules.book, services.versions.of(client)
-        if not book.serves(version):  # The handler says why.
+        snapshot, version = services.rules.snapshot, services.versions.of(client)
+        if not snapshot.serves(version):  # The handler says why.
             return True
         names = services.implied.reasoning_names(client)
-        return inserts.may_need_checking(services.writer.unique_keys, message, book.at(version), names)
+        return inserts.may_need_checking(services.writer.unique_keys, message, snapshot.at(version), names)
 
     async def handle(self, client: Client, request: Request) -> Reply | None:
         command, name, services = _decoded(request), request.name, self._services
@@ -104,7 +104,7 @@ class Dispatcher:
         operation = Operation(client, command)
         try:
             if self._has_own_names and name in read_only.COMMANDS:
-                read_only.refuse_misuse(services.catalog, services.rules.book, operation.database, command, name)
+                read_only.refuse_misuse(services.catalog, services.rules.snapshot, operation.database, command, name)
             work = (TRANSLATED.get(name) or _untranslated)(services, operation, request)
             if self.catalog.may_write(name) and (name != "aggregate" or pipelines.writes(command.get("pipeline"))):
                 work = self._recorded(operation, request, work)

@@ -15,14 +15,14 @@ COMMANDS: Final = frozenset(
 """Those that are refused on such a name."""
 
 
-def is_own_name(names: CollectionCatalog, book: RuleSnapshot, database: str, collection: object) -> bool:
+def is_own_name(names: CollectionCatalog, snapshot: RuleSnapshot, database: str, collection: object) -> bool:
     if not isinstance(collection, str):
         return False
-    return f"{database}.{collection}" in names.virtual or book.labelled(database, collection) is not None
+    return f"{database}.{collection}" in names.virtual or snapshot.labelled(database, collection) is not None
 
 
 def refuse_misuse(
-    names: CollectionCatalog, book: RuleSnapshot, database: str, command: Command, unsupported: str | None
+    names: CollectionCatalog, snapshot: RuleSnapshot, database: str, command: Command, unsupported: str | None
 ) -> None:
     """Raises if the command would hand such a name to MongoDB. `unsupported` is set unless it is a read."""
     name, target = next(iter(command.items()), ("", ""))
@@ -34,6 +34,6 @@ def refuse_misuse(
     if unsupported and (name in COMMANDS or name in ("find", "aggregate")):
         uses.append((unsupported, database, target))
     for use, its_database, collection in uses:
-        if is_own_name(names, book, its_database, collection):
+        if is_own_name(names, snapshot, its_database, collection):
             message = f"{its_database}.{collection} is a read-only name in mongoreason, which {use} cannot use"
             raise Code.CommandNotSupportedOnView.error(message)

@@ -39,7 +39,7 @@ def cannot_infer(command: Command) -> str | None:
 
 async def read(services: Services, operation: Operation, request: Request) -> Reply | None:
     command = operation.command["explain"] if request.name == "explain" else operation.command
-    book, collection = services.rules.book, next(iter(command.values()))
+    book, collection = services.rules.snapshot, next(iter(command.values()))
     flag, unsupported = flag_of(operation, request), cannot_infer(command)
     writes = "pipeline" in command and pipelines.writes(command["pipeline"])
     is_own = False

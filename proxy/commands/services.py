@@ -49,13 +49,17 @@ class Services:
     def store(self) -> Rules | None:
         """Under `--store`, the rules whose moves give the form that writes must leave."""
         version = self._stored_version
-        return None if version is None else self.rules.book.moves_only(self.implied.everywhere, version)
+        return None if version is None else self.rules.snapshot.moves_only(self.implied.everywhere, version)
 
     def rules_for(self, operation: Operation, asked: bool | None) -> Rules:
         """The rules whose moves apply to a command. Without a flag, that is only in the collections that reason."""
-        book, version = self.rules.book, self.versions.of(operation.client)
-        return book.at(version) if asked else book.moves_only(self.implied.reasoning_names(operation.client), version)
+        snapshot, version = self.rules.snapshot, self.versions.of(operation.client)
+        return (
+            snapshot.at(version)
+            if asked
+            else snapshot.moves_only(self.implied.reasoning_names(operation.client), version)
+        )
 
-    async def _check_reloaded(self, book: RuleSnapshot) -> None:
-        await self.catalog.refuse_moved_shard_keys(book.rules)
-        self.versions.require_those_in_use(book)
+    async def _check_reloaded(self, snapshot: RuleSnapshot) -> None:
+        await self.catalog.refuse_moved_shard_keys(snapshot.rules)
+        self.versions.require_those_in_use(snapshot)

@@ -40,25 +40,25 @@ class Versions:
         named = named_version(client.app_name)
         return self._default if named is None else named
 
-    def note_use(self, client: Client, book: RuleSnapshot) -> None:
+    def note_use(self, client: Client, snapshot: RuleSnapshot) -> None:
         version = self.of(client)
-        if version is None or book.serves(version):
+        if version is None or snapshot.serves(version):
             self._clients[client] = version
-            self._last_used[version or book.rules.newest_version] = time.time()
+            self._last_used[version or snapshot.rules.newest_version] = time.time()
 
-    def status(self, book: RuleSnapshot) -> list[dict[str, Any]]:
+    def status(self, snapshot: RuleSnapshot) -> list[dict[str, Any]]:
         """For each version that has been used. A connection counts from its first command that may reason."""
-        counts = Counter(version or book.rules.newest_version for version in self._connected())
+        counts = Counter(version or snapshot.rules.newest_version for version in self._connected())
         return [
             {"version": version, "connections": counts[version], "lastUsed": datetime.fromtimestamp(at, UTC)}
             for version, at in sorted(self._last_used.items())
         ]
 
-    def require_those_in_use(self, book: RuleSnapshot) -> None:
+    def require_those_in_use(self, snapshot: RuleSnapshot) -> None:
         """Raises `UserError` if reloaded rules cannot serve a client that is connected."""
         for version in sorted(set(filter(None, self._connected()))):
             try:
-                book.at(version)
+                snapshot.at(version)
             except RewritingError as error:
                 raise UserError(f"clients of version {version} are connected: {error}") from error
 

@@ -11,7 +11,7 @@ from bson.raw_bson import RawBSONDocument
 from proxy.base.errors import Code, CommandError
 from proxy.cursors.buffers import Buffers, Extent, Spool
 from proxy.mongo.operation import API_FIELDS, Command, fields_of
-from proxy.mongo.pool import Host, Pool
+from proxy.mongo.pool import MemberAddress, Pool
 from proxy.mongo.replies import Page, times_of
 
 _CURSOR_BYTES: Final = 16 * 2**20
@@ -55,7 +55,7 @@ class FanOutState:
 class Branch:
     """Starts at once. Its owner must close it."""
 
-    def __init__(self, state: FanOutState, member: Host, command: Command) -> None:
+    def __init__(self, state: FanOutState, member: MemberAddress, command: Command) -> None:
         self._state = state
         self._member = member
         self._command = command

@@ -158,11 +158,11 @@ class Merge(ResultStream):
             for branch, size in zip(self._branches, lent, strict=True):
                 branch.resume(size)
 
-    def outlive_snapshot(self, patience: Callable[[], Awaitable[None]]) -> None:
-        """Once `patience` returns, what the client has not read yet is read onto disk."""
+    def outlive_snapshot(self, until_aged: Callable[[], Awaitable[None]]) -> None:
+        """Once `until_aged` returns, what the client has not read yet is read onto disk."""
 
         async def drain() -> None:
-            await patience()
+            await until_aged()
             self._state.draining = True
             for branch in self._branches:
                 branch.read_ahead()

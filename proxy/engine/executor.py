@@ -53,7 +53,7 @@ class Executor:
         """None if the client's command can go to MongoDB as it is."""
         planner, shape = self._planner, self._planner.shape_of(statement)
         planned = planner.cached(statement, shape) or await planner.plan(statement, shape, trace, optimism=True)
-        is_relayed = isinstance(planned.physical.root, Relay) and planned.statistics.coverage is None
+        is_relayed = isinstance(planned.physical.root, Relay) and planned.statistics.summaries is None
         if not is_relayed or statement.may_hide_a_key:
             raw.require_exact(statement.original.encoded, statement.operation.command)
         if is_relayed:
@@ -67,7 +67,7 @@ class Executor:
                 planned = await planner.plan(statement, shape, trace) if planned.statistics.optimistic else planned
                 reply = await self._run(planned, trace)
             known = planned.statistics
-            if (known.coverage is None and not known.joined) or await self._may_keep(planned, reply):
+            if (known.summaries is None and not known.joined) or await self._may_keep(planned, reply):
                 return reply
         except LongRead:
             pass
@@ -218,7 +218,7 @@ class Executor:
 
     async def _still_holds(self, planned: Planned) -> bool:
         now = await self._planner.learn(planned.statement, NO_STATISTICS, costs.LONGEST_WAIT)
-        if now.coverage is None:
+        if now.summaries is None:
             return False
         now = replace(now, snapshot=None, estimates=planned.statistics.estimates)
         before, after = (
@@ -280,7 +280,7 @@ class Executor:
 
 def _is_outdated(error: CommandError, planned: Planned) -> bool:
     """Whether the read failed for what the summaries brought: a snapshot, or an index that has just been dropped."""
-    if planned.statistics.coverage is None:
+    if planned.statistics.summaries is None:
         return False
     is_hinted = "hint" not in planned.statement.command and "hint" in error.message
     return error.code in {*_NO_SNAPSHOT, Code.QueryPlanKilled} or (is_hinted and error.code == Code.BadValue)

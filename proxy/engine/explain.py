@@ -82,9 +82,9 @@ class Explainer:
         return physical.send
 
     async def _reasoning(self, planned: Planned, commands: Sequence[Command]) -> dict[str, Any]:
-        statement, plan, coverage = planned.statement, planned.logical, planned.statistics.coverage
+        statement, plan, summaries = planned.statement, planned.logical, planned.statistics.summaries
         assert plan is not None
-        partitions = [partition.name for partition in coverage.partitions] if coverage else []
+        partitions = [partition.name for partition in summaries.partitions] if summaries else []
         report: dict[str, Any] = {
             "plan": plan.route,
             "summary": self._summary(planned),
@@ -103,7 +103,7 @@ class Explainer:
 
     async def _rewriting(self, planned: Planned, plan: Plan) -> dict[str, Any]:
         statement, context = planned.statement, plan.context
-        if planned.statistics.coverage is None:
+        if planned.statistics.summaries is None:
             last = self._summaries.peek(statement.namespace)
             context = replace(context, indexes=last.indexes if last else statement.binding.own.indexes)
         run = partial(self._threads.run, statement.operation, inline=False)
@@ -119,8 +119,8 @@ class Explainer:
 
     def _summary(self, planned: Planned) -> dict[str, Any]:
         known = planned.statistics
-        if known.coverage is not None:
-            return {"used": True, "kind": self._summary_kind, "partitioning": known.coverage.partitioning}
+        if known.summaries is not None:
+            return {"used": True, "kind": self._summary_kind, "partitioning": known.summaries.partitioning}
         if known.scanned and not planned.without_summary:
             return {"used": True, "scans": True, "reason": _SCANS}
         if known.summary is not None:

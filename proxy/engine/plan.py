@@ -99,22 +99,22 @@ class Plan:
 
 
 def context_for(statement: Statement, known: Statistics, seconds: float) -> PlanningContext:
-    coverage, options = known.coverage, statement.binding.options
-    collation = _collation_of(statement, coverage)
-    collated = collation != SIMPLE_COLLATION if collation else coverage is None
+    summaries, options = known.summaries, statement.binding.options
+    collation = _collation_of(statement, summaries)
+    collated = collation != SIMPLE_COLLATION if collation else summaries is None
     context = PlanningContext(known.summary, collated, bare=options.bare, seconds=seconds, repeats=options.repeats)
-    if coverage is None or "hint" in statement.command:
+    if summaries is None or "hint" in statement.command:
         return context
-    return replace(context, indexes=usable_indexes(statement, coverage.indexes, coverage), estimates=known.estimates)
+    return replace(context, indexes=usable_indexes(statement, summaries.indexes, summaries), estimates=known.estimates)
 
 
 def usable_indexes(
-    statement: Statement, indexes: Sequence[Document], coverage: SummarySnapshot | None
+    statement: Statement, indexes: Sequence[Document], summaries: SummarySnapshot | None
 ) -> list[Document]:
     """Those of the statement's collation."""
-    wanted = (_collation_of(statement, coverage) or SIMPLE_COLLATION).items()
+    wanted = (_collation_of(statement, summaries) or SIMPLE_COLLATION).items()
     return [index for index in indexes if wanted <= index.get("collation", SIMPLE_COLLATION).items()]
 
 
-def _collation_of(statement: Statement, coverage: SummarySnapshot | None) -> Mapping[str, Any] | None:
-    return document_at(statement.command, "collation") or (coverage.collation if coverage else None)
+def _collation_of(statement: Statement, summaries: SummarySnapshot | None) -> Mapping[str, Any] | None:
+    return document_at(statement.command, "collation") or (summaries.collation if summaries else None)

@@ -41,7 +41,7 @@ class PlanCache:
             # Summaries are large, and must not be kept alive by a plan.
             needed = (
                 Statistics(paths=known.paths, keys=known.keys, joined=known.joined)
-                if known.coverage or known.joined
+                if known.summaries or known.joined
                 else None
             )
             entry = CachedPlan(plan.physical, needed, version, plan.statement.binding)

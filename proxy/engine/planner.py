@@ -91,7 +91,7 @@ class Planner:
             current = proved or (
                 None if known.members else self._provider.optimistic(statement.operation, statement.collection)
             )
-            if current is None or current.coverage is None:
+            if current is None or current.summaries is None:
                 return None
             paths = (
                 current.paths
@@ -115,12 +115,12 @@ class Planner:
     def _version(self, statement: Statement, known: Statistics) -> object:
         """What a cached plan depends on, beside its path statistics."""
         sampled = self._provider.collector.sampled_at(statement.namespace)
-        if (coverage := known.coverage) is None:
+        if (summaries := known.summaries) is None:
             last = self._provider.catalog.peek(statement.namespace)
             return sampled, last and last.indexes
         if statement.binding.inferring.for_collection(statement.namespace).inferable or statement.binding.is_virtual:
-            return sampled, coverage.revision
-        return coverage.summary.version  # Under moves alone, only a new path can change the plan.
+            return sampled, summaries.revision
+        return summaries.summary.version  # Under moves alone, only a new path can change the plan.
 
     def _keep(self, planned: Planned, *, versioned: bool = True) -> Planned:
         assert planned.logical is not None
@@ -150,7 +150,7 @@ class Planner:
             await access.admit(statement.operation, statement.collection, self._provider.collections.members)
         last = None if binding.is_virtual else self._provider.catalog.peek(statement.namespace)
         estimates = await self._provider.collector.estimates(statement.namespace, last) if last else None
-        most_fetched = costs.WORTH_WALKING if interesting else math.inf
+        most_fetched = costs.FEW_DOCUMENTS if interesting else math.inf
         if (
             not binding.is_virtual
             and infers
@@ -255,19 +255,19 @@ class Planner:
         self, statement: Statement, interesting: InterestingKeys | None, estimates: Estimates | None
     ) -> Statistics | None:
         known = self._provider.optimistic(statement.operation, statement.collection)
-        if known is None or (coverage := known.coverage) is None:
+        if known is None or (summaries := known.summaries) is None:
             return None
         known = replace(known, estimates=estimates)
         if interesting is None or not (sources := await self._sources(statement, interesting, known)):
             return known
         keys = tuple(sources.values())
-        paths = self._provider.collector.path_statistics(statement.namespace, keys, coverage, time.monotonic())
+        paths = self._provider.collector.path_statistics(statement.namespace, keys, summaries, time.monotonic())
         return replace(known, paths=paths, keys=list(sources)) if paths else None
 
     async def _sources(
         self, statement: Statement, interesting: InterestingKeys, known: Statistics
     ) -> dict[str, tuple[KeySource, ...]]:
-        if known.coverage is None or known.coverage.documents < costs.WORTH_WALKING:
+        if known.summaries is None or known.summaries.documents < costs.FEW_DOCUMENTS:
             return {}
         return await self._threads.run(
             statement.operation,
@@ -284,17 +284,19 @@ class Planner:
         for attempt in range(2):
             asked_at = time.monotonic()
             known = await self._provider.within(operation, statement.collection, wait, default)
-            if (coverage := known.coverage) is None:
+            if (summaries := known.summaries) is None:
                 break
-            estimates = None if statement.binding.is_virtual else await collector.estimates(namespace, coverage)
+            estimates = None if statement.binding.is_virtual else await collector.estimates(namespace, summaries)
             known = replace(known, estimates=estimates, snapshot=None if statement.reads_others else known.snapshot)
             if interesting is None or not (sources := await self._sources(statement, interesting, known)):
                 break
             keys = tuple(sources.values())
-            if paths := collector.path_statistics(namespace, keys, coverage, asked_at):
+            if paths := collector.path_statistics(namespace, keys, summaries, asked_at):
                 return replace(known, paths=paths, keys=list(sources))
-            patience = min(costs.LONGEST_WAIT + coverage.documents * costs.SURVEY, operation.seconds_left() / 2)
-            if attempt or not await collector.prepare(namespace, keys, coverage, max(wait, patience)):
+            scan_wait = min(
+                costs.LONGEST_WAIT + summaries.documents * costs.PATH_SCAN_WAIT, operation.seconds_left() / 2
+            )
+            if attempt or not await collector.prepare(namespace, keys, summaries, max(wait, scan_wait)):
                 break
         return known
 
@@ -338,8 +340,8 @@ class Planner:
     async def plan_with(
         self, statement: Statement, shape: Shape, known: Statistics, trace: Trace, thorough: bool = False
     ) -> Planned:
-        if statement.binding.is_virtual and known.coverage and known.coverage.partitions:
-            collections = list(dict.fromkeys(partition.collection for partition in known.coverage.partitions))
+        if statement.binding.is_virtual and known.summaries and known.summaries.partitions:
+            collections = list(dict.fromkeys(partition.collection for partition in known.summaries.partitions))
         else:
             collections = await self._provider.collections.members(statement.operation, statement.collection)
 

@@ -39,7 +39,7 @@ class Relations:
         pool: Pool,
         cursors: Cursors,
         operation: Operation,
-        book: RuleSnapshot,
+        snapshot: RuleSnapshot,
     ) -> None:
         self._provider = provider
         self._threads = threads
@@ -47,7 +47,7 @@ class Relations:
         self._pool = pool
         self._cursors = cursors
         self._operation = operation
-        self._book = book
+        self._snapshot = snapshot
 
     async def collections(self, database: str) -> list[str]:
         names = self._provider.collections
@@ -73,15 +73,20 @@ class Relations:
         members = await self._provider.collections.members(self._operation, name)
         await access.require_read(self._operation, members)
 
-        kept = self._book.joins.kept_rows
-        coverage = (await self._provider.within(self._operation, name, kept.patience(namespace), Statistics())).coverage
-        if coverage is None or coverage.cluster_time is None:
+        kept = self._snapshot.joins.kept_rows
+        summaries = (
+            await self._provider.within(self._operation, name, kept.patience(namespace), Statistics())
+        ).summaries
+        if summaries is None or summaries.cluster_time is None:
             batches = self._read(mapping, namespace, constants, members, {})
         else:
             # Rows that a rollback could take away would outlive it under the same revision.
-            proof = {"readConcern": {"level": "majority", "afterClusterTime": coverage.cluster_time}, **coverage.gossip}
+            proof = {
+                "readConcern": {"level": "majority", "afterClusterTime": summaries.cluster_time},
+                **summaries.gossip,
+            }
             key = (mapping, namespace, tuple(members), bson.encode({str(n): value for n, value in constants.items()}))
-            batches = kept.rows(key, coverage.revision, self._read(mapping, namespace, constants, members, proof))
+            batches = kept.rows(key, summaries.revision, self._read(mapping, namespace, constants, members, proof))
         async with aclosing(batches):
             async for batch in batches:
                 yield batch
@@ -93,7 +98,7 @@ class Relations:
 
         def stages_for(known: Statistics, seconds: float) -> list[Stage]:
             target = PlanningContext(known.summary, seconds=seconds)
-            return relation_stages(self._book.rules, mapping, namespace, constants, target)
+            return relation_stages(self._snapshot.rules, mapping, namespace, constants, target)
 
         known = Statistics()
         try:
@@ -102,7 +107,7 @@ class Relations:
             if not statistics.needs_summary(error):
                 raise
             known = Statistics(
-                await self._engine.summary_of(self._operation, self._book.rules, namespace.partition(".")[2])
+                await self._engine.summary_of(self._operation, self._snapshot.rules, namespace.partition(".")[2])
             )
             stages = await self._threads.run(self._operation, partial(stages_for, known))
         for member in members:

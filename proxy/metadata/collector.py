@@ -16,7 +16,7 @@ from pymongo.asynchronous.collection import AsyncCollection
 from pymongo.errors import PyMongoError
 
 from proxy.metadata import costs
-from proxy.metadata.path_statistics import Keys, PathStatistics, PathWatcher
+from proxy.metadata.path_statistics import Keys, PathRecorder, PathStatistics
 from proxy.mongo.pool import Pool
 from rewriting.base.caches import Cache
 from rewriting.filters.indexes import serves
@@ -26,7 +26,7 @@ from summaries.base.snapshot import Document, SummarySnapshot
 from summaries.catalog import Catalog
 from summaries.structures.growing import GrowingSummary
 
-_MOST_WATCHES: Final = 4096
+_MOST_RECORDINGS: Final = 4096
 _MOST_SAMPLES: Final = 4096
 _REST_FACTOR: Final = 20
 """A watch that was lost is begun again after this many times its scan's time, so scans take a twentieth at most."""
@@ -41,9 +41,9 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(slots=True)
-class _Watching:
-    watch: PathWatcher
-    summaries: list[weakref.ref[Any]]
+class _Recording:
+    recorder: PathRecorder
+    observed: list[weakref.ref[Any]]
     scan: asyncio.Task[None] | None = None
     ready_at: float = math.inf
     retry_at: float = math.inf
@@ -65,62 +65,64 @@ class StatisticsCollector:
     def __init__(self, catalog: Catalog, pool: Pool) -> None:
         self._catalog = catalog
         self._pool = pool
-        self._watches: Cache[Hashable, _Watching] = Cache(_MOST_WATCHES)
+        self._recordings: Cache[Hashable, _Recording] = Cache(_MOST_RECORDINGS)
         self._samples: Cache[str, _Sampled] = Cache(_MOST_SAMPLES)
         self._tasks: set[asyncio.Task[None]] = set()
 
     def path_statistics(
-        self, namespace: str, keys: Keys, coverage: SummarySnapshot, asked_at: float
+        self, namespace: str, keys: Keys, summaries: SummarySnapshot, asked_at: float
     ) -> PathStatistics | None:
         """What holds wherever the coverage does, which was asked for at this `time.monotonic()`."""
-        watching = self._watches.get((namespace, keys))
-        if watching is None or watching.ready_at > asked_at or watching.summaries != _summaries_of(coverage):
+        recording = self._recordings.get((namespace, keys))
+        if recording is None or recording.ready_at > asked_at or recording.observed != _references_to(summaries):
             return None
-        revision, since = watching.since
+        revision, since = recording.since
         # A secondary's coverage may be of a moment before the scan.
-        if since and coverage.cluster_time and coverage.cluster_time < since and coverage.revision != revision:
+        if since and summaries.cluster_time and summaries.cluster_time < since and summaries.revision != revision:
             return None
-        return _if_worthwhile(watching.watch.path_statistics, coverage)
+        return _if_worthwhile(recording.recorder.path_statistics, summaries)
 
-    async def prepare(self, namespace: str, keys: Keys, coverage: SummarySnapshot, wait: float) -> bool:
+    async def prepare(self, namespace: str, keys: Keys, summaries: SummarySnapshot, wait: float) -> bool:
         """Scans if need be, which goes on past `wait`. Returns whether a later coverage will have whereabouts."""
-        watching, summaries = self._watches.get((namespace, keys)), _summaries_of(coverage)
+        recording, observed = self._recordings.get((namespace, keys)), _references_to(summaries)
         now = time.monotonic()
-        if watching is None or (
-            (watching.summaries != summaries and not watching.watch.lost)
-            or (watching.watch.lost and now >= watching.retry_at)
+        if recording is None or (
+            (recording.observed != observed and not recording.recorder.lost)
+            or (recording.recorder.lost and now >= recording.retry_at)
         ):
-            watching = self._watches.put((namespace, keys), _Watching(PathWatcher(keys), summaries))
-            for reference in summaries:
+            recording = self._recordings.put((namespace, keys), _Recording(PathRecorder(keys), observed))
+            for reference in observed:
                 if not isinstance(summary := reference(), GrowingSummary):
-                    watching.watch.lost = True
+                    recording.recorder.lost = True
                     return False
-                summary.watch(watching.watch)
-            watching.scan = self._start(self._scan(namespace, watching))
-        if watching.scan is not None and not watching.scan.done():
-            await asyncio.wait([watching.scan], timeout=wait)
-        return watching.ready_at < math.inf and _if_worthwhile(watching.watch.path_statistics, coverage) is not None
+                summary.watch(recording.recorder)
+            recording.scan = self._start(self._scan(namespace, recording))
+        if recording.scan is not None and not recording.scan.done():
+            await asyncio.wait([recording.scan], timeout=wait)
+        return (
+            recording.ready_at < math.inf and _if_worthwhile(recording.recorder.path_statistics, summaries) is not None
+        )
 
-    async def _scan(self, namespace: str, watching: _Watching) -> None:
-        watch, started = watching.watch, time.monotonic()
+    async def _scan(self, namespace: str, recording: _Recording) -> None:
+        recorder, started = recording.recorder, time.monotonic()
         try:
             # The scan must see every document that the summaries took in before the watch began.
-            coverage = await self._catalog.current(namespace, costs.PATIENT_WAIT)
-            if coverage is not None:
-                after = coverage.cluster_time
+            summaries = await self._catalog.current(namespace, costs.PATIENT_WAIT)
+            if summaries is not None:
+                after = summaries.cluster_time
                 concern = {"readConcern": {"level": "majority", "afterClusterTime": after}} if after else {}
                 for group in await self._aggregate(
-                    namespace, watch.pipeline, coverage.gossip, collation=_SIMPLE, **concern
+                    namespace, recorder.pipeline, summaries.gossip, collation=_SIMPLE, **concern
                 ):
-                    watch.see_group(group)
+                    recorder.see_group(group)
                 if later := await self._catalog.current(namespace, costs.PATIENT_WAIT):
-                    watching.since, watching.ready_at = (later.revision, later.cluster_time), time.monotonic()
+                    recording.since, recording.ready_at = (later.revision, later.cluster_time), time.monotonic()
         except (PyMongoError, BSONError) as error:
             log.info("cannot learn where keys are stored", extra={"namespace": namespace, "reason": str(error)})
         finally:
             ended = time.monotonic()
-            watch.lost |= watching.ready_at == math.inf
-            watching.retry_at = ended + max(_LEAST_REST_SECONDS, _REST_FACTOR * (ended - started))
+            recorder.lost |= recording.ready_at == math.inf
+            recording.retry_at = ended + max(_LEAST_REST_SECONDS, _REST_FACTOR * (ended - started))
 
     def common_values(self, namespace: str) -> frozenset[object]:
         sampled = self._samples.get(namespace)
@@ -131,25 +133,25 @@ class StatisticsCollector:
         sampled = self._samples.get(namespace)
         return sampled.taken_at if sampled and time.monotonic() <= sampled.taken_at + _SAMPLE_SECONDS else None
 
-    async def estimates(self, namespace: str, coverage: SummarySnapshot) -> Estimates:
+    async def estimates(self, namespace: str, summaries: SummarySnapshot) -> Estimates:
         """Only the first reads after a change of indexes wait for a sample."""
-        if coverage.documents < costs.WORTH_SAMPLING or len(coverage.indexes) < 2:
-            return Estimates(coverage.summary.root)
+        if summaries.documents < costs.WORTH_SAMPLING or len(summaries.indexes) < 2:
+            return Estimates(summaries.summary.root)
         sampled, now = self._samples.get(namespace), time.monotonic()
-        changed = sampled is None or sampled.indexes != coverage.indexes
-        if sampled is None or changed or now > sampled.taken_at + _SAMPLE_SECONDS or _has_grown(sampled, coverage):
+        changed = sampled is None or sampled.indexes != summaries.indexes
+        if sampled is None or changed or now > sampled.taken_at + _SAMPLE_SECONDS or _has_grown(sampled, summaries):
             kept = {} if sampled is None or changed else sampled.shares
-            sampled = self._samples.put(namespace, _Sampled(coverage.indexes, coverage.documents, now, kept))
-            sampled.taking = self._start(self._sample(namespace, coverage, sampled))
+            sampled = self._samples.put(namespace, _Sampled(summaries.indexes, summaries.documents, now, kept))
+            sampled.taking = self._start(self._sample(namespace, summaries, sampled))
         if not sampled.shares and sampled.taking and not sampled.taking.done():
             await asyncio.wait([sampled.taking], timeout=max(0, sampled.taken_at + _SAMPLE_WAIT - now))
-        return Estimates(coverage.summary.root, sampled.shares)
+        return Estimates(summaries.summary.root, sampled.shares)
 
-    async def _sample(self, namespace: str, coverage: SummarySnapshot, sampled: _Sampled) -> None:
+    async def _sample(self, namespace: str, summaries: SummarySnapshot, sampled: _Sampled) -> None:
         small = {"$match": {"$expr": {"$lt": [{"$bsonSize": "$$ROOT"}, _SAMPLED_BYTES]}}}
 
         def shares_in(documents: list[Decoded]) -> dict[str, ValueShares]:
-            members = (each for each in _members(documents) if serves(coverage.indexes, each[0], leading=False))
+            members = (each for each in _members(documents) if serves(summaries.indexes, each[0], leading=False))
             return {path: ValueShares.of(values) for path, values in members}
 
         with contextlib.suppress(PyMongoError, BSONError):  # Plans then go by the summary alone.
@@ -173,17 +175,17 @@ class StatisticsCollector:
         return task
 
 
-def _if_worthwhile(found: PathStatistics | None, coverage: SummarySnapshot) -> PathStatistics | None:
-    few = max(costs.WORTH_WALKING, coverage.documents * costs.LISTED_SHARE)
+def _if_worthwhile(found: PathStatistics | None, summaries: SummarySnapshot) -> PathStatistics | None:
+    few = max(costs.FEW_DOCUMENTS, summaries.documents * costs.LISTED_SHARE)
     return found if found and len(found.irregular) <= few else None
 
 
-def _has_grown(sampled: _Sampled, coverage: SummarySnapshot) -> bool:
-    return coverage.documents > 2 * sampled.documents
+def _has_grown(sampled: _Sampled, summaries: SummarySnapshot) -> bool:
+    return summaries.documents > 2 * sampled.documents
 
 
-def _summaries_of(coverage: SummarySnapshot) -> list[weakref.ref[Any]]:
-    return list(dict.fromkeys(weakref.ref(partition.summary) for partition in coverage.partitions))
+def _references_to(summaries: SummarySnapshot) -> list[weakref.ref[Any]]:
+    return list(dict.fromkeys(weakref.ref(partition.summary) for partition in summaries.partitions))
 
 
 def _members(documents: list[Decoded]) -> Iterator[tuple[str, list[Any]]]:

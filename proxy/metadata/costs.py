@@ -44,7 +44,7 @@ WORTH_SAMPLING = 1000
 """In a collection of fewer documents, any plan is quick."""
 WORTH_PRUNING = 2000
 """A look-up that must test more documents than this is quicker with the smaller filter that a summary gives."""
-WORTH_WALKING = 300
+FEW_DOCUMENTS = 300
 """So many documents are sorted or tested in less time than it takes to learn and open the walks of indexes."""
 LISTED_SHARE: Final = 0.05
 """If more of the documents must be fetched by `_id` beside the walks, a scan is as quick."""
@@ -54,7 +54,7 @@ LONGEST_PAGE: Final = 3000
 """For a greater limit, walks are merged as the client reads."""
 SHORT_READ = 1000
 """So many documents beyond the first batch are read in one reply. A longer read needs a snapshot that lasts."""
-SURVEY: Final = 20e-6
+PATH_SCAN_WAIT: Final = 20e-6
 """For each document, how long a read waits for the scan that finds where keys are stored. It would scan anyway."""
 
 WAIT_SHARE: Final = 2.0
@@ -75,7 +75,7 @@ _BY_ID: Final = {"key": {"_id": 1}}
 
 if _threshold := os.environ.get("MONGOREASON_TEST_THRESHOLD"):
     # The differential tests draw small collections, and must still meet every plan.
-    WORTH_SAMPLING = WORTH_PRUNING = WORTH_WALKING = WORTH_MERGING = SHORT_READ = int(_threshold)
+    WORTH_SAMPLING = WORTH_PRUNING = FEW_DOCUMENTS = WORTH_MERGING = SHORT_READ = int(_threshold)
 
 T = TypeVar("T")
 

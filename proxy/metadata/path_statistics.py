@@ -81,7 +81,7 @@ def is_plain_id(value: object) -> bool:
     return type(value) in _PLAIN_IDS or (type(value) is str and is_valid_text(value))
 
 
-class PathWatcher:
+class PathRecorder:
     """Implements `summaries.structures.growing.Watcher`."""
 
     def __init__(self, keys: Keys) -> None:

@@ -85,7 +85,7 @@ async def latest_snapshot(
     return moment, gossip
 
 
-async def coverage_for(
+async def summaries_for(
     catalog: Catalog, pool: Pool, operation: Operation, namespace: str, wait: float, *, anywhere: bool = False
 ) -> SummarySnapshot | None:
     """Summaries whose `cluster_time` is late enough for this read.
@@ -102,20 +102,20 @@ async def coverage_for(
     if catalog.peek(namespace) or not member.has_primary:  # Only a first scan is worth a long wait.
         wait = min(wait, _LONGEST_LAG_SECONDS if member.has_primary or member.committed == member.applied else 0)
     deadline = time.monotonic() + wait
-    coverage = await catalog.current(namespace, wait, after=member.applied, fresh=False)
-    if coverage is None or coverage.cluster_time is None or coverage.unchanged_since is None:
+    summaries = await catalog.current(namespace, wait, after=member.applied, fresh=False)
+    if summaries is None or summaries.cluster_time is None or summaries.unchanged_since is None:
         return None
-    if after is not None and after > coverage.cluster_time:
+    if after is not None and after > summaries.cluster_time:
         return await catalog.current(namespace, wait, after=after)  # The client has asked to wait for that.
-    earliest = max(coverage.unchanged_since, after or coverage.unchanged_since)
+    earliest = max(summaries.unchanged_since, after or summaries.unchanged_since)
     if anywhere and member.committed < earliest:
-        return coverage
+        return summaries
     deadline = min(deadline, time.monotonic() + _LONGEST_LAG_SECONDS)
     while member.committed < earliest:
         await asyncio.sleep(_POLL_SECONDS)
         if time.monotonic() >= deadline or (member := await _progress(operation)) is None:
             return None
-    return replace(coverage, cluster_time=min(coverage.cluster_time, member.committed))
+    return replace(summaries, cluster_time=min(summaries.cluster_time, member.committed))
 
 
 async def summary_of_secondary(catalog: Catalog, pool: Pool, operation: Operation, namespace: str) -> Summary | None:

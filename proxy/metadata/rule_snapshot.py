@@ -90,18 +90,18 @@ class RuleSnapshot:
 
 
 class RulesInForce:
-    """Holds the current rulebook. A command takes `book` once, so that a reload cannot change its rules halfway."""
+    """Holds the current rules. A command takes `snapshot` once, so that a reload cannot change its rules halfway."""
 
     def __init__(self, settings: Settings, check: Callable[[RuleSnapshot], Awaitable[None]]) -> None:
         """`check` raises for reloaded rules that the data or the connected clients forbid."""
         self._settings = settings
         self._check = check
         self._reloading = asyncio.Lock()
-        self.book = RuleSnapshot(settings)
+        self.snapshot = RuleSnapshot(settings)
 
     async def reload(self) -> RuleSnapshot:
         async with self._reloading:
-            book = await asyncio.to_thread(RuleSnapshot, self._settings)
-            await self._check(book)
-            self.book = book
-            return self.book
+            snapshot = await asyncio.to_thread(RuleSnapshot, self._settings)
+            await self._check(snapshot)
+            self.snapshot = snapshot
+            return self.snapshot

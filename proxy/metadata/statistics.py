@@ -16,7 +16,7 @@ from proxy.metadata.catalog import CollectionCatalog
 from proxy.metadata.collector import StatisticsCollector
 from proxy.metadata.path_statistics import Keys, PathStatistics, is_plain_id
 from proxy.mongo.operation import Command, Operation
-from proxy.mongo.pool import Host, Pool
+from proxy.mongo.pool import MemberAddress, Pool
 from rewriting.base.caches import Cache
 from rewriting.base.errors import LimitExceeded, NeedsSummary
 from rewriting.logic.estimates import Estimates
@@ -35,13 +35,13 @@ _MOST_CANDIDATE_BYTES: Final = 2 * 2**20
 @dataclass(frozen=True, slots=True)
 class Statistics:
     summary: Summary | None = None
-    coverage: SummarySnapshot | None = None
+    summaries: SummarySnapshot | None = None
     """Set if the summary came from the catalog, and its partitions may be used."""
     snapshot: Timestamp | None = None
     """The moment of which the summary is true, and at which the read must therefore be made."""
     gossip: Mapping[str, Any] = field(default_factory=dict)
     """Fields without which a server that has not heard of that moment refuses it."""
-    members: Sequence[Host] = ()
+    members: Sequence[MemberAddress] = ()
     """Where the read preference sends the read, if not to the client's own member."""
     estimates: Estimates | None = None
     paths: PathStatistics | None = None
@@ -61,7 +61,7 @@ class Statistics:
     def read_concern(self) -> Command:
         if self.snapshot is None:
             return {}
-        gossip = self.coverage.gossip if self.coverage and not self.gossip else self.gossip
+        gossip = self.summaries.gossip if self.summaries and not self.gossip else self.gossip
         return {"readConcern": {"level": "snapshot", "atClusterTime": self.snapshot}, **gossip}
 
 
@@ -96,14 +96,14 @@ class StatisticsProvider:
         namespace, after = f"{operation.database}.{collection}", operation.read_concern.get("afterClusterTime")
         if after is not None and not isinstance(after, Timestamp):
             return None
-        coverage = await read_times.coverage_for(
+        summaries = await read_times.summaries_for(
             self.catalog, self._pool, operation, namespace, min(wait, operation.seconds_left()), anywhere=anywhere
         )
-        if coverage is None or (after is not None and coverage.cluster_time is None):
+        if summaries is None or (after is not None and summaries.cluster_time is None):
             return None
         revision, proofs = self._proved.get(namespace) or (None, 0)
-        self._proved.put(namespace, (coverage.revision, proofs + 1 if revision == coverage.revision else 1))
-        return Statistics(coverage.summary, coverage, coverage.cluster_time)
+        self._proved.put(namespace, (summaries.revision, proofs + 1 if revision == summaries.revision else 1))
+        return Statistics(summaries.summary, summaries, summaries.cluster_time)
 
     def optimistic(self, operation: Operation, collection: str) -> Statistics | None:
         """The last summaries of a name that nobody has written to lately. An answer from them needs `confirm`."""
@@ -120,15 +120,15 @@ class StatisticsProvider:
 
     async def confirm(self, operation: Operation, collection: str, known: Statistics) -> bool:
         """Whether presumed summaries were current when the command arrived."""
-        assert known.coverage is not None
+        assert known.summaries is not None
         # Every write moves its server's clock on, and each reply tells the clock. A router's knows of some writes only.
         if operation.clock == known.snapshot and not self._pool.is_router(operation.client.address):
             return True
         now = await self._current(operation, collection, costs.LONGEST_WAIT)
-        if now is None or now.coverage is None:
+        if now is None or now.summaries is None:
             self._proved.take(f"{operation.database}.{collection}")
             return False
-        return now.coverage.revision == known.coverage.revision
+        return now.summaries.revision == known.summaries.revision
 
     async def within(self, operation: Operation, collection: str, wait: float, default: Statistics) -> Statistics:
         """The catalog's summaries if they are current in time, and a preferred member is too. Otherwise `default`."""
@@ -159,12 +159,14 @@ class StatisticsProvider:
                 min(costs.PATIENT_WAIT if last is None else costs.LONGEST_WAIT, operation.seconds_left() / 2),
             )
             known = await self._current(operation, collection, wait)
-            if known is None or known.coverage is None or known.coverage.documents < costs.WORTH_WALKING:
+            if known is None or known.summaries is None or known.summaries.documents < costs.FEW_DOCUMENTS:
                 break
-            if paths := collector.path_statistics(namespace, keys, known.coverage, asked_at):
+            if paths := collector.path_statistics(namespace, keys, known.summaries, asked_at):
                 return paths
-            patience = min(costs.LONGEST_WAIT + known.coverage.documents * costs.SURVEY, operation.seconds_left() / 2)
-            if attempt or proved or not await collector.prepare(namespace, keys, known.coverage, patience):
+            scan_wait = min(
+                costs.LONGEST_WAIT + known.summaries.documents * costs.PATH_SCAN_WAIT, operation.seconds_left() / 2
+            )
+            if attempt or proved or not await collector.prepare(namespace, keys, known.summaries, scan_wait):
                 break
         return None
 

@@ -20,7 +20,7 @@ from proxy.mongo.operation import Command
 from proxy.server.link import too_large
 from proxy.wire.request import RAW
 
-Host = tuple[str, int | None]
+MemberAddress = tuple[str, int | None]
 
 _MODES = {
     "secondary": read_preferences.Secondary,
@@ -28,7 +28,7 @@ _MODES = {
     "nearest": read_preferences.Nearest,
 }
 # A cursor lives on one member, and a selector is pymongo's public way to send a command to a given one.
-_addressee: ContextVar[Host | None] = ContextVar("addressee", default=None)
+_addressee: ContextVar[MemberAddress | None] = ContextVar("addressee", default=None)
 
 
 def _only_addressee(servers: list[ServerDescription]) -> list[ServerDescription]:
@@ -42,16 +42,16 @@ class Pool:
         options = {"maxIdleTimeMS": 60_000, **client_options, "maxPoolSize": None, "server_selector": _only_addressee}
         self.client: AsyncMongoClient[Any] = AsyncMongoClient(**options)
 
-    def is_secondary(self, member: Host) -> bool:
+    def is_secondary(self, member: MemberAddress) -> bool:
         return self._type_of(member) == SERVER_TYPE.RSSecondary
 
-    def is_router(self, member: Host) -> bool:
+    def is_router(self, member: MemberAddress) -> bool:
         return self._type_of(member) in (SERVER_TYPE.Mongos, SERVER_TYPE.LoadBalancer)
 
-    def is_standalone(self, member: Host) -> bool:
+    def is_standalone(self, member: MemberAddress) -> bool:
         return self._type_of(member) == SERVER_TYPE.Standalone
 
-    def preferred_members(self, preference: Mapping[str, Any]) -> list[Host]:
+    def preferred_members(self, preference: Mapping[str, Any]) -> list[MemberAddress]:
         """The members that a `$readPreference` picks, if it prefers any to the primary."""
         mode, topology = _MODES.get(str(preference.get("mode"))), self.client.topology_description
         if mode is None or not topology.topology_type_name.startswith("ReplicaSet"):
@@ -65,10 +65,10 @@ class Pool:
             return []
         return sorted(server.address for server in servers)
 
-    async def caught_up(self, members: Sequence[Host], time: Timestamp) -> list[Host]:
+    async def caught_up(self, members: Sequence[MemberAddress], time: Timestamp) -> list[MemberAddress]:
         """The members that could serve a snapshot at this time without waiting for replication."""
 
-        async def has_reached(member: Host) -> bool:
+        async def has_reached(member: MemberAddress) -> bool:
             try:
                 hello = await self.run(member, "admin", {"hello": 1})
             except CommandError:
@@ -81,7 +81,7 @@ class Pool:
         return self.client.start_session(causal_consistency=False)
 
     async def run(
-        self, member: Host, database: str, command: Command, session: AsyncClientSession | None = None
+        self, member: MemberAddress, database: str, command: Command, session: AsyncClientSession | None = None
     ) -> RawBSONDocument:
         """Raises `CommandError`, with MongoDB's own code and labels where it gave any."""
         if self._type_of(member) == SERVER_TYPE.Unknown:
@@ -103,6 +103,6 @@ class Pool:
         finally:
             _addressee.reset(token)
 
-    def _type_of(self, member: Host) -> int:
+    def _type_of(self, member: MemberAddress) -> int:
         server = self.client.topology_description.server_descriptions().get(member)
         return SERVER_TYPE.Unknown if server is None else server.server_type

@@ -21,17 +21,17 @@ _CURSOR_COLLECTION: Final = "$cmd.mongoreason"
 class Conjunctive:
     """One query of one client."""
 
-    def __init__(self, book: RuleSnapshot, relations: Relations, operation: Operation, text: str) -> None:
+    def __init__(self, snapshot: RuleSnapshot, relations: Relations, operation: Operation, text: str) -> None:
         self._operation = operation
         self._text = text
-        self._book = book
+        self._snapshot = snapshot
         self._relations = relations
         self.collections: list[str] = []
 
     async def prepare(self) -> None:
         """Rewrite the query, and check the client's access to what it reads."""
         await access.require_login(self._operation)
-        self._plan = await self._operation.in_time(self._book.joins.plan(self._operation.database, self._text))
+        self._plan = await self._operation.in_time(self._snapshot.joins.plan(self._operation.database, self._text))
         self.collections = await self._relations.require_read(self._plan.mappings)
 
     def explanation(self) -> dict[str, Any]:
@@ -40,7 +40,7 @@ class Conjunctive:
     def answers(self) -> AsyncGenerator[list[bytes], None]:
         operation = self._operation
         deadline = None if operation.deadline is None else asyncio.get_running_loop().time() + operation.seconds_left()
-        return self._book.joins.answers(self._plan, self._relations, deadline)
+        return self._snapshot.joins.answers(self._plan, self._relations, deadline)
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,8 @@ class Queries:
     slow_ms: int
 
     def begin(self, operation: Operation, text: str) -> Conjunctive:
-        book = self.rules.book
-        return Conjunctive(book, self.relations(operation, book), operation, text)
+        snapshot = self.rules.snapshot
+        return Conjunctive(snapshot, self.relations(operation, snapshot), operation, text)
 
 
 async def query(queries: Queries, operation: Operation, *, explain: bool = False) -> Reply:

@@ -17,6 +17,6 @@ async def refresh(catalog: Catalog, names: CollectionCatalog, operation: Operati
     for member in members:
         await access.require_plan_cache_write(operation, member)
     namespace = f"{operation.database}.{collection}"
-    coverage = await operation.in_time(catalog.refresh(namespace))
+    summaries = await operation.in_time(catalog.refresh(namespace))
     entries = (entry for entry in catalog.status() if entry["namespace"] == namespace)
-    return {"ready": coverage is not None, **next(entries, {}), "ok": 1.0}
+    return {"ready": summaries is not None, **next(entries, {}), "ok": 1.0}

@@ -30,15 +30,15 @@ async def status(
 ) -> dict[str, Any]:
     accept_only(operation)
     await access.require_server_status(operation)
-    book = in_force.book
+    snapshot = in_force.snapshot
     anyone = not await access.users_of(operation)  # Only without access control can nobody have come this far.
     return {
         "version": version("mongoreason"),
-        "ruleFiles": [str(path) for path in book.files],
-        "rulesLoaded": book.loaded,
-        "rules": [describe_rule(rule) for rule in (*book.rules.rules, *book.rules.mappings)],
+        "ruleFiles": [str(path) for path in snapshot.files],
+        "rulesLoaded": snapshot.loaded,
+        "rules": [describe_rule(rule) for rule in (*snapshot.rules.rules, *snapshot.rules.mappings)],
         "moves": await move_activity.status(),
-        "versions": versions.status(book),
+        "versions": versions.status(snapshot),
         "summaries": [entry for entry in catalog.status() if anyone or await _may_see(names, operation, entry)],
         "cursors": {"open": len(cursors), "bufferedBytes": cursors.buffers.used},
         "counters": {_camel_case(name): value for name, value in (asdict(traffic) | counters).items()},

@@ -19,7 +19,7 @@ from proxy.engine.statements.statement import Statement
 from proxy.metadata.statistics import Statistics
 from proxy.mongo import access, raw
 from proxy.mongo.operation import API_FIELDS, SESSION_FIELDS, Command, Operation
-from proxy.mongo.pool import Host, Pool
+from proxy.mongo.pool import MemberAddress, Pool
 from proxy.mongo.replies import Page, times_of
 from rewriting.filters.templates import Fill
 
@@ -88,7 +88,7 @@ class FanOut:
         return await cursors.open(operation, stream, original.collection, readable, original.cursor_options)
 
 
-async def _until_snapshot_ages(pool: Pool, member: Host) -> None:
+async def _until_snapshot_ages(pool: Pool, member: MemberAddress) -> None:
     """MongoDB keeps a snapshot for a time, of which most is left for reading it onto disk."""
     await asyncio.sleep(_BRIEF_SECONDS)
     window = _DEFAULT_WINDOW_SECONDS

@@ -53,12 +53,12 @@ def _ordered_branches(plan: Plan) -> list[Command]:
 
 
 def _fans_out(plan: Plan, branches: Sequence[float]) -> bool:
-    statement, coverage = plan.statement, plan.statistics.coverage
+    statement, summaries = plan.statement, plan.statistics.summaries
     if len(branches) < 2 or not can_fan_out(plan) or plan.has_moves:
         return False
     if not statement.can_merge(plan.context) or statement.has_special_index:
         return False
     direct = sum(branches) if plan.seconds is None else plan.seconds
     merges_all = statement.sort and not statement.count_option("limit")
-    merging = coverage.documents * costs.SORTED_MERGE if coverage and merges_all else 0.0
+    merging = summaries.documents * costs.SORTED_MERGE if summaries and merges_all else 0.0
     return plan.options.mode == "fanout" or costs.fan_out_seconds(branches) + merging < costs.FAN_OUT_SHARE * direct

@@ -200,7 +200,7 @@ class _ScanPlanner:
         return conjunction([{"_id": {"$in": ids}}, in_full.or_never])
 
     def fill(self, plan: Plan) -> None:
-        still = plan.statistics.snapshot is not None  # Then no document changes during the read.
+        at_snapshot = plan.statistics.snapshot is not None  # Then no document changes during the read.
         known, context = self._known, self._context
         groups = {}
         for stored_at in known.groups:
@@ -220,7 +220,7 @@ class _ScanPlanner:
         sorts = self._interesting.sorted and all(
             key in self._names and key not in self._conditional for key in self._interesting.sorted
         )
-        parts = self._parts(groups, rest, still) if sorts and others.fetched > costs.WORTH_WALKING else ()
+        parts = self._parts(groups, rest, at_snapshot) if sorts and others.fetched > costs.FEW_DOCUMENTS else ()
         plan.context, plan.scans = context, [Scan(self._statement.collection, conjunction([*rest, local]))]
         if any(scan.limit for scan in parts):
             plan.scans, plan.ordered = parts, True
@@ -243,7 +243,7 @@ class _ScanPlanner:
                 totals += [] if None in found else [sum(filter(None, found))]
         return min(totals, default=None)
 
-    def _parts(self, groups: Mapping[StoredPaths, Filter], rest: Sequence[Filter], still: bool) -> list[Scan]:
+    def _parts(self, groups: Mapping[StoredPaths, Filter], rest: Sequence[Filter], at_snapshot: bool) -> list[Scan]:
         statement, known = self._statement, self._known
         listed, orders = list(known.irregular), {}
         for stored_at in groups:
@@ -260,7 +260,7 @@ class _ScanPlanner:
         limit = statement.needed if statement.needed is not None and statement.needed <= costs.LONGEST_PAGE else None
         # A page takes a document from each scan that has it, since passing over them could make a scan long.
         # Dropping the repeats loses the order of ties, so the sort must have none.
-        overlap = (not still or (known.repeats and "_id" in statement.sort)) and limit is not None
+        overlap = (not at_snapshot or (known.repeats and "_id" in statement.sort)) and limit is not None
         overlap &= not self._context.collated
         unlisted = [hidden_nor({"_id": {"$in": listed}})] if listed else []
         parts = []
@@ -272,7 +272,7 @@ class _ScanPlanner:
 
     def _order(self, stored_at: StoredPaths) -> dict[str, int]:
         """Where a group lacks a key, its first path sorts as null."""
-        paths = {name: home or sources[0].path for name, home, sources in self._each(stored_at)}
+        paths = {name: held_at or sources[0].path for name, held_at, sources in self._each(stored_at)}
         order: dict[str, int] = {}
         for key, way in self._statement.sort.items():
             order.setdefault(paths.get(key, key), sort_direction(way) or 0)
@@ -292,16 +292,16 @@ class _ScanPlanner:
     def _members(self, stored_at: StoredPaths, *, exclusive: bool) -> Iterator[Filter]:
         """Tests that a regular document is of this group."""
         tested = _compared(self._local)
-        for name, home, sources in self._each(stored_at):
+        for name, held_at, sources in self._each(stored_at):
             paths = [source.path for source in sources]
-            if home is not None and name not in tested:
-                yield from self._holding(name, home)
-            if others := paths if home is None else paths[: paths.index(home)] if exclusive else []:
+            if held_at is not None and name not in tested:
+                yield from self._holding(name, held_at)
+            if others := paths if held_at is None else paths[: paths.index(held_at)] if exclusive else []:
                 yield hidden_nor(*({path: _HOLDS_A_VALUE} for path in others))
 
-    def _holding(self, name: str, home: str) -> list[Filter]:
+    def _holding(self, name: str, held_at: str) -> list[Filter]:
         """A multikey index gives its order only from end to end, and begins with the documents that lack the path."""
-        sparse = indexes.serves(self._context.indexes, home, "$exists")
-        if home in self._known.arrays and (sparse or sort_direction(self._statement.sort.get(name)) == -1):
-            return [{home: {"$exists": True}}, hidden_nor(hidden_nor({home: _HOLDS_A_VALUE}))]
-        return [{home: _HOLDS_A_VALUE}]
+        sparse = indexes.serves(self._context.indexes, held_at, "$exists")
+        if held_at in self._known.arrays and (sparse or sort_direction(self._statement.sort.get(name)) == -1):
+            return [{held_at: {"$exists": True}}, hidden_nor(hidden_nor({held_at: _HOLDS_A_VALUE}))]
+        return [{held_at: _HOLDS_A_VALUE}]

@@ -21,28 +21,28 @@ _SCAN: Final = {"$natural": 1}
 
 
 def unfold_rules(plan: Plan) -> None:
-    statement, coverage = plan.statement, plan.statistics.coverage
-    if plan.scans or (statement.binding.is_virtual and coverage is not None):  # Each of those has its own rewriting.
+    statement, summaries = plan.statement, plan.statistics.summaries
+    if plan.scans or (statement.binding.is_virtual and summaries is not None):  # Each of those has its own rewriting.
         return
     whole = plan.rewritten = statement.query.rewrite(plan.context)
     reasoned = [condition for condition, _ in statement.query.tree.reasoned]
     # A summary may have ruled out paths by the values of the constants.
     is_general = (
-        plan.context.summary is None or not reasoned or (whole.general and whole.fetched <= costs.WORTH_WALKING)
+        plan.context.summary is None or not reasoned or (whole.general and whole.fetched <= costs.FEW_DOCUMENTS)
     )
     plan.shaped_by(not_passed_on(statement, reasoned, plan.context) if is_general else None)
     if whole.filter is None:
-        plan.skipped = [partition.name for partition in coverage.partitions] if coverage else []
+        plan.skipped = [partition.name for partition in summaries.partitions] if summaries else []
         return
     ids = plan.statistics.candidates
     filter = whole.filter if ids is None else conjunction([whole.filter, {"_id": {"$in": ids}}])
-    if coverage is None:
+    if summaries is None:
         seconds = 0.0 if whole.anchored else costs.UNKNOWN_SCAN
         plan.scans = plan.parallel = [Scan(collection, filter, seconds=seconds) for collection in plan.collections]
         return
-    if may_scan_clustered_backwards(statement, coverage) and "_id" in statement.query.explain(plan.context).paths:
+    if may_scan_clustered_backwards(statement, summaries) and "_id" in statement.query.explain(plan.context).paths:
         filter = filter if statement.has_special_index else {"$or": [filter, quirks.NO_ID_BOUNDS]}
-    plan.seconds = costs.read_seconds(coverage.documents, whole.cost)
+    plan.seconds = costs.read_seconds(summaries.documents, whole.cost)
     scan = Scan(statement.collection, filter, seconds=0.0 if whole.anchored else plan.seconds)
     plan.scans = [replace(scan, hint=_SCAN) if not whole.anchored and _is_misled_by_index(plan) else scan]
 
@@ -60,8 +60,8 @@ def not_passed_on(
     return [condition for condition in conditions if not is_passed_on(condition)]
 
 
-def may_scan_clustered_backwards(statement: Statement, coverage: SummarySnapshot) -> bool:
-    if not any(index.get("clustered") for index in coverage.indexes):
+def may_scan_clustered_backwards(statement: Statement, summaries: SummarySnapshot) -> bool:
+    if not any(index.get("clustered") for index in summaries.indexes):
         return False
     directions = (sort_direction(statement.sort.get(key)) for key in ("_id", "$natural"))
     return -1 in directions or statement.mentions(b"$sort\0")

@@ -177,7 +177,7 @@ def test_indexes_on_the_old_places_are_used(moving_proxy, mongod, database_name,
 
 
 @pytest.mark.parametrize("direction", [1, -1])
-def test_a_walk_places_documents_with_no_value_or_several(moving_proxy, mongod, database_name, direction):
+def test_an_ordered_scan_places_documents_with_no_value_or_several(moving_proxy, mongod, database_name, direction):
     pair = Pair(moving_proxy.client, mongod.client, database_name, 400)
     pair.index()
     pair.seen.database.command("mongoreason", "refresh", collection="orders")
@@ -290,7 +290,7 @@ def test_recursive_rules_see_subdocuments_that_moves_bring(mongod, start_proxy, 
     assert things.distinct("_id", {"root": "r"}) == [1, 2]
 
 
-def test_a_sort_on_a_multikey_index_that_mongodb_cannot_plan_as_a_walk(mongod, start_proxy, database_name):
+def test_a_sort_on_a_multikey_index_that_mongodb_cannot_scan_in_order(mongod, start_proxy, database_name):
     moves = 'within b: {c: $x} => {d: parseDate($x, "%Y-%m-%d")}\nwithin b: {d: ?x, f: 1} => {p: {r: {e: ?x}}}'
     direct = mongod.client[database_name].things
     direct.insert_many(
