@@ -105,12 +105,12 @@ class CollectionCatalog:
     async def stored(
         self, operation: Operation, rules: Rules, name: str, *, fresh: bool = False
     ) -> StoredCollection | None:
-        """None for a collection without moves."""
+        """As `describe`, but None for a plain collection without moves."""
         found = await self.describe(operation, rules, name, fresh=fresh)
         return found if found.moves or found.view else None
 
     async def options(self, operation: Operation, name: str) -> Mapping[str, Any]:
-        """A collection's `capped`, `timeseries` and `collation`. If nobody may list them, the worst is assumed."""
+        """A collection's `capped`, `timeseries` and `collation`. If they cannot be listed: capped and collated."""
         namespace, now = f"{operation.database}.{name}", time.monotonic()
         if (known := self._options.get(namespace)) and now - known[0] < _CACHED_SECONDS:
             return known[1]
@@ -152,7 +152,7 @@ class CollectionCatalog:
         entry = await self._ask(operation, name)
         # A view's definition decides answers, and a missing name may become a view. Indexes only decide plans.
         if entry.indexes or entry.is_time_series:
-            entry = cached if cached is not None and cached == entry else entry  # Cached plans go by its identity.
+            entry = cached if cached is not None and cached == entry else entry  # Plan cache keys use its `id()`.
             self._entries.put(namespace, (now, entry))
         return entry
 
@@ -210,6 +210,6 @@ class CollectionCatalog:
 
 
 async def _listed_for(operation: Operation) -> list[str] | None:
-    """On the client's connection. None if they do not fit one batch."""
+    """The database's names, listed on the client's connection. None if they do not fit one batch."""
     cursor = (await operation.ask({"listCollections": 1, "nameOnly": True}))["cursor"]
     return None if cursor["id"] else [entry["name"] for entry in cursor["firstBatch"]]

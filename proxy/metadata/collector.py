@@ -1,4 +1,4 @@
-"""Reads, on the proxy's own connections, what plans need beyond summaries: whereabouts, and a sample of values."""
+"""Reads, on the proxy's own connections, what plans need beyond summaries: path statistics and a sample."""
 
 import asyncio
 import contextlib
@@ -29,7 +29,7 @@ from summaries.structures.growing import GrowingSummary
 _MOST_RECORDINGS: Final = 4096
 _MOST_SAMPLES: Final = 4096
 _REST_FACTOR: Final = 20
-"""A watch that was lost is begun again after this many times its scan's time, so scans take a twentieth at most."""
+"""A lost recording begins again after this many times its scan's duration, so scans take 5% of the time at most."""
 _LEAST_REST_SECONDS: Final = 5.0
 _SAMPLE_SIZE: Final = 256
 _SAMPLED_BYTES: Final = 64 * 2**10
@@ -48,7 +48,7 @@ class _Recording:
     ready_at: float = math.inf
     retry_at: float = math.inf
     since: tuple[Hashable, Timestamp | None] = (None, None)
-    """The revision and the time of a coverage from after the scan."""
+    """The revision and the cluster time of the first summary snapshot after the scan."""
 
 
 @dataclass(slots=True)
@@ -72,18 +72,18 @@ class StatisticsCollector:
     def path_statistics(
         self, namespace: str, keys: Keys, summaries: SummarySnapshot, asked_at: float
     ) -> PathStatistics | None:
-        """What holds wherever the coverage does, which was asked for at this `time.monotonic()`."""
+        """Path statistics that are true of this summary snapshot, which was requested at this `time.monotonic()`."""
         recording = self._recordings.get((namespace, keys))
         if recording is None or recording.ready_at > asked_at or recording.observed != _references_to(summaries):
             return None
         revision, since = recording.since
-        # A secondary's coverage may be of a moment before the scan.
+        # A summary snapshot for a secondary may be of a moment before the scan, of which the scan says nothing.
         if since and summaries.cluster_time and summaries.cluster_time < since and summaries.revision != revision:
             return None
         return _if_worthwhile(recording.recorder.path_statistics, summaries)
 
     async def prepare(self, namespace: str, keys: Keys, summaries: SummarySnapshot, wait: float) -> bool:
-        """Scans if need be, which goes on past `wait`. Returns whether a later coverage will have whereabouts."""
+        """Whether a later summary snapshot will have path statistics. A scan that this starts goes on past `wait`."""
         recording, observed = self._recordings.get((namespace, keys)), _references_to(summaries)
         now = time.monotonic()
         if recording is None or (
@@ -106,7 +106,7 @@ class StatisticsCollector:
     async def _scan(self, namespace: str, recording: _Recording) -> None:
         recorder, started = recording.recorder, time.monotonic()
         try:
-            # The scan must see every document that the summaries took in before the watch began.
+            # The scan must see every document that the summaries took in before the recorder was attached.
             summaries = await self._catalog.current(namespace, costs.PATIENT_WAIT)
             if summaries is not None:
                 after = summaries.cluster_time

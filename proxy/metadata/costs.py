@@ -32,7 +32,7 @@ WORTH_SPLITTING: Final = 5e-3
 """A read that takes less is not rewritten for each partition."""
 
 UNKNOWN_SCAN: Final = 0.02
-"""For a collection of which nothing is known."""
+"""The time assumed for a scan of a collection that has no summary."""
 WORTH_COMPILING: Final = 0.01
 """MongoDB's slot-based engine compiles each query anew, which a shorter read does not repay."""
 COMPILED_BYTES: Final = 700
@@ -45,25 +45,25 @@ WORTH_SAMPLING = 1000
 WORTH_PRUNING = 2000
 """A look-up that must test more documents than this is quicker with the smaller filter that a summary gives."""
 FEW_DOCUMENTS = 300
-"""So many documents are sorted or tested in less time than it takes to learn and open the walks of indexes."""
+"""MongoDB sorts or tests so many documents in less time than path statistics and ordered index scans would take."""
 LISTED_SHARE: Final = 0.05
-"""If more of the documents must be fetched by `_id` beside the walks, a scan is as quick."""
+"""If a larger share of the documents is irregular, a collection scan is as quick as fetching them by `_id`."""
 WORTH_MERGING = 3000
-"""Fewer matches are sorted by MongoDB sooner than their walks are merged."""
+"""MongoDB sorts fewer matches than this sooner than the proxy would merge their ordered index scans."""
 LONGEST_PAGE: Final = 3000
-"""For a greater limit, walks are merged as the client reads."""
+"""For a greater limit, ordered index scans are merged as the client reads, and not in one command."""
 SHORT_READ = 1000
 """So many documents beyond the first batch are read in one reply. A longer read needs a snapshot that lasts."""
 PATH_SCAN_WAIT: Final = 20e-6
-"""For each document, how long a read waits for the scan that finds where keys are stored. It would scan anyway."""
+"""How long a read waits, per document, for the scan that collects path statistics. Without them it would scan too."""
 
 WAIT_SHARE: Final = 2.0
 """How many plain scans' time a read may spend waiting for summaries to become current."""
 LONGEST_WAIT: Final = 0.25
 LOOKUP_WAIT: Final = 5e-3
-"""For a read that indexes serve without summaries, though less well."""
+"""The wait for summaries of a read that indexes serve without them, though less well."""
 PATIENT_WAIT: Final = 10.0
-"""For `explain` and `--plan fanout`, which are of little use without summaries."""
+"""The wait of `explain` and `--plan fanout`, which are of little use without summaries."""
 
 INLINE_SECONDS: Final = 0.02
 """How long a rewriting may hold up the event loop before it moves to a thread."""

@@ -1,8 +1,8 @@
 """At which of its stored paths each document keeps a key.
 
 Most documents have one scalar at one path, and for them a condition or a sort on the key is one on that path. A scan
-lists the exceptions, and from then on a watch sees each document that enters the collection's summaries. So what a
-watch says holds wherever a coverage does that was asked for after its scan had ended.
+lists the exceptions, and from then on a recorder is shown each document that enters the collection's summaries. So the
+statistics are true of every summary snapshot that is requested after the scan has ended.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from rewriting.moves.spellings import SPELLINGS
 from summaries.base.documents import Decoded, is_valid_text
 
 Keys = tuple[tuple[KeySource, ...], ...]
-"""The sources of each watched key."""
+"""The stored paths of each key that is recorded."""
 StoredPaths = tuple[str | None, ...]
 """For each key, the first of its paths that holds its value, or None if it has none but null.
 
@@ -37,13 +37,13 @@ _MISSING: Final = object()
 
 @dataclass(frozen=True, slots=True)
 class PathStatistics:
-    """It may list more than there is, never less."""
+    """They may list groups and documents that no longer exist, but leave out none that do."""
 
     keys: Keys
     groups: Mapping[StoredPaths, Sequence[Any] | None]
-    """The regular documents by their homes, with the `_id`s of each small group."""
+    """The regular documents, grouped by the paths that hold their keys, with the `_id`s of each small group."""
     irregular: Sequence[Any]
-    """The `_id`s of those with an array, a subdocument or two different members for some key."""
+    """The `_id`s of the documents with an array, a subdocument, an odd spelling or two different values for a key."""
     repeats: bool
     """Whether a document may hold one value at two of a key's paths."""
     arrays: Set[str]
@@ -94,7 +94,7 @@ class PathRecorder:
         self._arrays: set[str] = set()
         self._known: PathStatistics | None = None
         self.lost = False
-        """Whether it has missed documents, or met too many irregular ones."""
+        """Whether the recorder has missed documents or met too many irregular ones, and so gives no statistics."""
 
     @property
     def path_statistics(self) -> PathStatistics | None:

@@ -40,7 +40,7 @@ class _Progress(NamedTuple):
 
 
 def is_ours_to_choose(operation: Operation) -> bool:
-    """False if the client has fixed the moment of its read, or has asked for what MongoDB will refuse."""
+    """Whether the proxy may choose the moment to read. Not if the client has, or its read concern is malformed."""
     concern = operation.read_concern
     if "txnNumber" in operation.command or concern.get("level", "local") not in _LEVELS:
         return False
@@ -50,7 +50,7 @@ def is_ours_to_choose(operation: Operation) -> bool:
 
 
 def can_read_in_transaction(pool: Pool, operation: Operation) -> bool:
-    """A transaction reads the primary's newest data, which may yet be rolled back."""
+    """A transaction reads the primary's newest data, so it suits neither a secondary nor a `majority` read."""
     if operation.read_concern.get("level") in ("majority", "linearizable") or pool.is_secondary(
         operation.client.address
     ):
@@ -65,7 +65,7 @@ async def latest_snapshot(
 
     None if no majority commits it soon, as when a data-bearing member beside an arbiter is down.
     """
-    # Each reply tells how far its server has come, and mongos's how far the shards that it asked have.
+    # `operationTime` is that of the server's latest write. Through mongos, it covers only the shards that were asked.
     asked = collections if pool.is_router(operation.client.address) else collections[:1]
     probes = [{"find": name, "filter": _NO_DOCUMENT, "limit": 1, "singleBatch": True} for name in asked]
     replies = await operation.read_all(probes)
@@ -150,7 +150,7 @@ async def summary_of_secondary(catalog: Catalog, pool: Pool, operation: Operatio
 
 
 async def _written_since(pool: Pool, operation: Operation, namespace: str, since: Timestamp) -> list[Any] | None:
-    """The `_id`s of those documents. None if a command may have changed others."""
+    """The `_id`s that the oplog shows written after `since`. None if a command may have changed other documents."""
     fields = ("op", "ns", "o._id", "o2._id")
     projection = dict.fromkeys((*fields, *(f"o.applyOps.{each}" for each in fields)), 1)
     wanted = {"ts": {"$gt": since}, "$or": [{"ns": namespace}, {"op": "c"}]}
@@ -168,7 +168,7 @@ async def _written_since(pool: Pool, operation: Operation, namespace: str, since
 
 
 async def _whole_answer(pool: Pool, operation: Operation, database: str, find: dict[str, Any]) -> list[bytes] | None:
-    """None if it does not fit one batch."""
+    """The documents that a `find` returns on the client's member. None if they do not fit one batch."""
     member = operation.client.address
     async with pool.session() as session:
         page = Page.of(await pool.run(member, database, find | {"batchSize": _LONGEST_TAIL}, session))

@@ -55,7 +55,7 @@ class RuleSnapshot:
         return bool(self._settings.ontology)
 
     def at(self, version: int | None) -> Rules:
-        """Always the same object, since cached plans go by its identity. Raises as `Rules.at_version` does."""
+        """One version's rules: always the same object, as the plan cache needs. Raises as `Rules.at_version` does."""
         if version is not None and version not in self._versions:
             try:
                 self._versions[version] = self.rules.at_version(version)

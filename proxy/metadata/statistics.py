@@ -36,22 +36,22 @@ _MOST_CANDIDATE_BYTES: Final = 2 * 2**20
 class Statistics:
     summary: Summary | None = None
     summaries: SummarySnapshot | None = None
-    """Set if the summary came from the catalog, and its partitions may be used."""
+    """The catalog's snapshot that `summary` is from, with its partitions and indexes. None if it is from elsewhere."""
     snapshot: Timestamp | None = None
     """The moment of which the summary is true, and at which the read must therefore be made."""
     gossip: Mapping[str, Any] = field(default_factory=dict)
-    """Fields without which a server that has not heard of that moment refuses it."""
+    """The `$clusterTime` to send with `snapshot`, since a server refuses a moment that is ahead of its clock."""
     members: Sequence[MemberAddress] = ()
     """Where the read preference sends the read, if not to the client's own member."""
     estimates: Estimates | None = None
     paths: PathStatistics | None = None
-    """Where the documents keep the read's interesting keys, at the moment of the coverage."""
+    """At which paths documents keep the keys that the read sorts or compares, at the moment of `summaries`."""
     keys: Sequence[str] = ()
     """The names of those keys."""
     joined: Mapping[str, tuple[str, PathStatistics]] = field(default_factory=dict)
     """The same for the moved key by which each other collection is joined. The executor confirms these afterwards."""
     optimistic: bool = False
-    """Whether the coverage has yet to be proved current."""
+    """Whether `summaries` are only the last known ones, and have yet to be proved current."""
     scanned: bool = False
     """Whether the summary is from a scan for this read alone."""
     candidates: Sequence[Any] | None = None
@@ -70,7 +70,7 @@ def needs_summary(error: Exception) -> bool:
 
 
 class StatisticsProvider:
-    """Finds out what can be known, from the catalog or else by a scan."""
+    """Gets the statistics for one read, from the catalog of summaries or else by a scan."""
 
     def __init__(self, catalog: Catalog, pool: Pool, collections: CollectionCatalog) -> None:
         self.catalog = catalog
@@ -119,9 +119,9 @@ class StatisticsProvider:
         return Statistics(last.summary, last, last.cluster_time, optimistic=True)
 
     async def confirm(self, operation: Operation, collection: str, known: Statistics) -> bool:
-        """Whether presumed summaries were current when the command arrived."""
+        """Whether the summaries that `optimistic` gave were current when the command arrived."""
         assert known.summaries is not None
-        # Every write moves its server's clock on, and each reply tells the clock. A router's knows of some writes only.
+        # Every write advances the cluster time, so an unchanged one proves there was none. But mongos may lag a shard.
         if operation.clock == known.snapshot and not self._pool.is_router(operation.client.address):
             return True
         now = await self._current(operation, collection, costs.LONGEST_WAIT)
@@ -143,7 +143,7 @@ class StatisticsProvider:
     async def paths_of(
         self, operation: Operation, collection: str, keys: Keys, *, proved: bool
     ) -> PathStatistics | None:
-        """Unless `proved`, the last known will do. A proof covers all that the operation has read so far."""
+        """A joined collection's path statistics: the last known, or if `proved` ones true of all that has been read."""
         namespace, collector = f"{operation.database}.{collection}", self.collector
         last = self.catalog.peek(namespace) if self._reads_the_present(operation) else None
         is_quiet = last and operation.clock == last.cluster_time and not self._pool.is_router(operation.client.address)
