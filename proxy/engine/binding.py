@@ -29,14 +29,14 @@ class ResultOptions(NamedTuple):
 @dataclass(frozen=True, slots=True)
 class Binding:
     rules: Rules
-    """Those whose moves apply."""
+    """The rule set whose moves apply."""
     inferring: Rules
-    """Those whose `->` rules apply: the same, or none."""
+    """The rule set whose `->` rules apply: the same as `rules`, or an empty one."""
     options: ResultOptions
     own: StoredCollection
     """The name that the statement reads."""
     names: Mapping[str, StoredCollection]
-    """Also the names that its stages and views join, and the collections of a `collections:` name."""
+    """That name, those that its stages and views join, and the collections of a `collections:` name."""
     is_virtual: bool
     is_sharded: bool
     inheriting: frozenset[str] = frozenset()
@@ -54,7 +54,7 @@ class Binding:
 
     @property
     def key(self) -> Hashable:
-        """Equal only if plans are. A cached plan keeps its binding, so the identities are not reused."""
+        """Bindings with equal keys can share plans. A cached plan keeps its binding alive, so no `id()` is reused."""
         names = [(name, each.moves, id(each.indexes), each.view and repr(each)) for name, each in self.names.items()]
         return self.rules, self.inferring, self.options, self.is_sharded, self.inheriting, self.output_moves, *names
 
@@ -74,7 +74,7 @@ async def bind(
     if is_virtual:
         pending = await catalog.members(operation, collection) if rules.has_moves_in(operation.database) else []
     pending += joined_names(pipeline) if pipeline else ()
-    # Here an index decides the answer, and not just the plan.
+    # Under a hint or a search, an index decides the answer and not just the plan, so the catalog's cache is bypassed.
     fresh = bool(rules.moves) and ("hint" in command or special_indexes.may_be_used(encoded))
     names: dict[str, StoredCollection] = {}
     while pending and (rules.rules or rules.has_moves_in(operation.database)):

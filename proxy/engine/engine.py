@@ -1,4 +1,4 @@
-"""The door to the engine: a read on current forms and inferred keys goes in, and its reply comes out."""
+"""The engine's entry point: a read on current forms and inferred keys goes in, and its reply comes out."""
 
 from collections.abc import Mapping
 from contextlib import aclosing
@@ -88,7 +88,7 @@ class Engine:
                     return await self._explainer.explain(expanded, trace)
                 return await self._executor.execute(expanded, trace)
             except RewritingError:
-                # The message tells of the rules, and perhaps of what is stored.
+                # The message reveals rules, and perhaps stored keys, so only a client that may read is given it.
                 if isinstance(statement.collection, str):
                     await access.require_read(operation, await self.catalog.members(operation, statement.collection))
                 await access.require_read(operation, list(joined_names(statement.command.get("pipeline"))))
@@ -160,14 +160,14 @@ class Engine:
         return await self._threads.run(operation, partial(rewritten, known)), query.plain_filter
 
     async def summary_of(self, operation: Operation, rules: Rules, collection: str) -> Summary | None:
-        """Of all of a collection's current forms, however long that takes."""
+        """A summary of all of a collection's current forms, however long it takes to get."""
         find = {"find": collection}
         statement = await self.statement(operation, find, bson.encode(find), rules, ResultOptions())
         return (await self._planner.summary_at_any_cost(statement, snapshot=False)).summary
 
 
 async def _check_searches(statement: Statement) -> None:
-    """Outside the plan cache, since the documents decide it too."""
+    """Refuses a text or geospatial search that could miss old forms. It depends on the data, so it is not cached."""
     own, names = statement.binding.own, statement.binding.names
     if statement.name == "aggregate":
         stages, near = statement.command["pipeline"], "$geoNear"

@@ -32,7 +32,7 @@ from rewriting.base.errors import Unsupported
 from rewriting.filters import quirks
 
 POOL_UNUSABLE: Final = frozenset({Code.Unauthorized, Code.AuthenticationFailed, Code.HostUnreachable})
-"""The client may still get its answer on its own connection, or else the error that is its own."""
+"""Errors of the proxy's own connections, after which the read is tried on the client's."""
 _NO_SNAPSHOT: Final = frozenset(
     {Code.SnapshotTooOld, Code.SnapshotUnavailable, Code.StaleChunkHistory, Code.MigrationConflict}
 )
@@ -150,7 +150,7 @@ class Executor:
         return reply
 
     async def _in_one_reply(self, planned: Planned, reader: Reader) -> bytes | None:
-        """None if the answer is too long for that."""
+        """Runs the plan for an answer that fits one reply. None if it is too long."""
         short = planned.physical.short
         try:
             reply = await self._on(planned, reader)
@@ -161,7 +161,7 @@ class Executor:
         return reply
 
     async def _run_elsewhere(self, planned: Planned, known: Statistics) -> bytes | None:
-        """On the proxy's own connections. None if the client's own connection must do."""
+        """Runs the read on the proxy's own connections. None if it has to run on the client's after all."""
         # A plan that the proxy chose must not make a read fail for the proxy's limits.
         if self._mode != "fanout" and not self._cursors.has_room:
             return None
@@ -190,7 +190,7 @@ class Executor:
         return await self._run(replace(planned, physical=replace(planned.physical, fan_out=None)), trace)
 
     def _does_without_summary(self, planned: Planned) -> bool:
-        """For a long read. An unchanged application is given MongoDB's own cursor wherever that takes no summary."""
+        """Whether a long read is planned again without its summary, so that it does not depend on that snapshot."""
         known, statement = planned.statistics, planned.statement
         can_do_without = known.paths is None and not self._planner.is_unbounded(statement)
         return can_do_without and (statement.binding.options.bare or known.snapshot is None)
@@ -279,7 +279,7 @@ class Executor:
 
 
 def _is_outdated(error: CommandError, planned: Planned) -> bool:
-    """Whether the read failed for what the summaries brought: a snapshot, or an index that has just been dropped."""
+    """Whether the read failed because the summaries' snapshot has expired, or an index they list was dropped."""
     if planned.statistics.summaries is None:
         return False
     is_hinted = "hint" not in planned.statement.command and "hint" in error.message

@@ -28,7 +28,7 @@ class PlannerOptions(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class PhysicalPlan:
-    """It has holes for the constants, so it can serve every statement of one shape."""
+    """Operators whose commands have holes for the constants, so that they serve every statement of one shape."""
 
     root: Operator
     """Runs on the client's connection."""
@@ -60,7 +60,7 @@ class Plan:
     collections: Sequence[str]
     templates: Templates
     names: dict[str, StoredCollection]
-    """Those of the binding, less the moves that cannot fire."""
+    """The binding's collections, less the moves that cannot fire."""
     rewritten: Rewritten | None = None
     """The filter under the rules, for the whole collection."""
     scans: Sequence[Scan] = ()
@@ -81,9 +81,9 @@ class Plan:
     """The same with a sort in the place of ordered scans, for when MongoDB cannot plan those."""
     branches: Sequence[Command] = ()
     shortcuts: list[Operator] = field(default_factory=list)
-    """Quicker than the command, but each may find that it cannot answer."""
+    """Operators that are tried in turn before `command`. They are quicker, but may raise `Miss`."""
     shaping: list[Mapping[str, Any]] | None = field(default_factory=list)
-    """The conditions whose constants it does more with than pass them on. None if any constant may have shaped it."""
+    """The conditions by whose constants the passes decided something. None if any constant may have mattered."""
     physical: PhysicalPlan | None = None
 
     @property
@@ -111,7 +111,7 @@ def context_for(statement: Statement, known: Statistics, seconds: float) -> Plan
 def usable_indexes(
     statement: Statement, indexes: Sequence[Document], summaries: SummarySnapshot | None
 ) -> list[Document]:
-    """Those of the statement's collation."""
+    """The indexes that have the statement's collation."""
     wanted = (_collation_of(statement, summaries) or SIMPLE_COLLATION).items()
     return [index for index in indexes if wanted <= index.get("collation", SIMPLE_COLLATION).items()]
 

@@ -50,9 +50,9 @@ class Planned:
     physical: PhysicalPlan
     statistics: Statistics
     logical: Plan | None = None
-    """None if it came from the cache."""
+    """None if the plan came from the cache."""
     without_summary: str | None = None
-    """Why none was asked for."""
+    """Why no summary was asked for, for `explain`."""
 
     @property
     def constants(self) -> list[Any]:
@@ -168,7 +168,7 @@ class Planner:
             if only_equalities or lookup.logical.rewritten.fetched <= costs.WORTH_PRUNING:
                 return self._keep(lookup)
         if optimism and may_read_snapshot(statement) and not known.members and self._can_summarise(statement):
-            with suppress(RewritingError):  # A current summary may not cause it.
+            with suppress(RewritingError):  # The error may be due to an outdated summary.
                 if (optimistic := await self._optimistic(statement, interesting, estimates)) is not None:
                     trace.end_phase("summary")
                     return self._keep(await self.plan_with(statement, shape, optimistic, trace))
@@ -208,7 +208,7 @@ class Planner:
         return last.documents if last else 0
 
     def default_statistics(self, statement: Statement) -> Statistics:
-        """Nothing but the members to which the read preference sends the read, if not to the client's own."""
+        """Statistics without a summary. They name the servers that the read preference picks, if not the client's."""
         preference, address = statement.operation.read_preference, statement.operation.client.address
         members = self._pool.preferred_members(preference) if preference else []
         if not members or not statement.can_leave_connection or statement.binding.has_moves:
@@ -245,7 +245,7 @@ class Planner:
                 return None
             planned = self._run_passes(statement, shape, known, [statement.collection], False, context)
         except (NeedsSummary, LimitExceeded) as error:
-            if not (isinstance(error, LimitExceeded) and error.limit == "time"):  # A busy machine may cause that.
+            if not (isinstance(error, LimitExceeded) and error.limit == "time"):  # That may be a busy machine.
                 self._unbounded.put(failed, True)
             return None
         planned.without_summary = "indexes serve every stored path of a condition"

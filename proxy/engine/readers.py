@@ -116,7 +116,7 @@ class TransactionReader(Reader):
 
 
 def _outside_a_transaction(error: CommandError) -> Exception:
-    """The client knows of no transaction. An error that may come from it is left for the next way to meet again."""
+    """Hides an error that the proxy's transaction may have caused. If the read caused it, the retry will too."""
     if error.code in _OF_THE_TRANSACTION or _TRANSIENT in error.labels or "transaction" in error.message.lower():
         return NoTransaction()
     return error

@@ -117,7 +117,7 @@ class Relations:
                     yield batch
 
     async def _batches(self, command: Command, proof: Command) -> AsyncGenerator[list[bytes], None]:
-        """From the proxy's own connections if possible, because those can read several relations at once."""
+        """Reads on the proxy's own connections if possible, because those can read several relations at once."""
         pool, cursors, operation = self._pool, self._cursors, self._operation
         if not proof and (operation.in_transaction or operation.read_concern):
             return operation.scan(command)

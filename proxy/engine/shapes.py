@@ -19,7 +19,7 @@ from rewriting.filters.templates import Fill, compile_template, constant
 from rewriting.logic.goals import Parameter
 
 _PER_CALL: Final = frozenset({*SESSION_FIELDS, "startTransaction", "readConcern", "maxTimeMS"}) - {"apiStrict"}
-"""These are no part of a plan. Whoever sends its commands adds them."""
+"""Fields that are left out of a plan, since the reader adds them to each command that it sends."""
 _COMPARISONS: Final = frozenset({"$eq", "$gt", "$gte", "$lt", "$lte"})
 _SHARED_INTEGERS: Final = range(-5, 257)
 
@@ -48,7 +48,7 @@ class Shape:
         self.key: Hashable = None
         self._types: list[type | None] = []
         self._common = common
-        self._replaces = not statement.binding.inferring.rules  # The automaton goes by exact types.
+        self._replaces = not statement.binding.inferring.rules  # The automaton would not know the subclasses.
         operation = statement.operation
         if statement.is_small and statement.understands("maxTimeMS", statement.command.get("maxTimeMS", 0)):
             try:
@@ -158,7 +158,7 @@ class Templates:
         if (number := self._places.get(id(value))) is not None:
             self._found.add(number)
             return Parameter(number)
-        self._is_ambiguous |= _has_identity(value) and value in self._values  # It may be a copy.
+        self._is_ambiguous |= _has_identity(value) and value in self._values  # A pass may have copied a constant.
         return value
 
     def fixed(self, shaping: Sequence[Mapping[str, Any]] | None) -> tuple[int, ...]:

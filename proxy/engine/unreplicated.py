@@ -91,7 +91,7 @@ def _may_use_an_index(statement: Statement) -> bool:
 
 
 async def _listed(statement: Statement, filter: Command) -> list[Any] | None:
-    """The `_id`s that either of two scans finds. None if a scan of the whole collection is as quick."""
+    """The `_id`s that either of two scans finds. None if the read had better scan the whole collection."""
     if not filter or any(word in statement.encoded for word in (b"$where\0", b"$sampleRate\0", b"$rand\0", b"$$NOW")):
         return None
     find = {"find": statement.collection, "filter": filter, "projection": {"_id": 1}, "limit": _MOST_IDS + 1}

@@ -27,7 +27,7 @@ _CLIENTS_OWN: Final = frozenset({*SESSION_FIELDS, "batchSize", "singleBatch", "c
 _WINDOW: Final = "minSnapshotHistoryWindowInSeconds"
 _DEFAULT_WINDOW_SECONDS: Final = 300
 _BRIEF_SECONDS: Final = 0.2
-"""Most cursors have ended by then."""
+"""Most cursors end within this time, and so never cost the `getParameter` for the snapshot window."""
 
 
 async def dry_run(statement: Statement, collection: str) -> RawBSONDocument:
@@ -65,7 +65,7 @@ class FanOut:
         pool: Pool,
         cursors: Cursors,
     ) -> bytes:
-        """MongoDB first lets the client in, on the client's connection."""
+        """A dry run on the client's connection comes first, so that MongoDB checks its privileges and options."""
         operation, original = statement.operation, statement.original
         readable = [original.collection] if original.binding.own.view else collections
         times = times_of(await dry_run(original, readable[0]))
@@ -89,7 +89,7 @@ class FanOut:
 
 
 async def _until_snapshot_ages(pool: Pool, member: MemberAddress) -> None:
-    """MongoDB keeps a snapshot for a time, of which most is left for reading it onto disk."""
+    """Waits for a fifth of the time that MongoDB keeps a snapshot. The rest is left for spooling the results."""
     await asyncio.sleep(_BRIEF_SECONDS)
     window = _DEFAULT_WINDOW_SECONDS
     with suppress(CommandError):  # The account need not be allowed to ask.

@@ -31,7 +31,7 @@ class LongRead(Exception):
 
 @dataclass(slots=True)
 class Backoff:
-    """After each miss in a row, twice as many reads do without an attempt."""
+    """Exponential backoff: after each miss in a row, twice as many reads skip the attempt."""
 
     pause: int = 0
     left: int = 0
@@ -52,7 +52,7 @@ class Execution:
     """One attempt to run a plan."""
 
     statement: Statement
-    """The client's own."""
+    """As the client sent it, before any view or hint was expanded."""
     constants: Sequence[Any]
     reader: Reader
     cursors: Cursors

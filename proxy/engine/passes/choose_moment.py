@@ -19,7 +19,7 @@ def choose_moment(plan: Plan) -> None:
 
 
 def _may_meet_inferable_key(plan: Plan) -> bool:
-    """Under rules alone: a writer may store the same inferred value at another path."""
+    """Whether the read may scan an index on a path that rules read. A writer may move a value to another such path."""
     statement, indexes = plan.statement, [list(index["key"]) for index in plan.own.indexes]
     inferable = statement.binding.inferring.for_collection(statement.namespace).inferable
     if not inferable or len(indexes) < 2:

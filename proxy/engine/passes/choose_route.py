@@ -28,10 +28,10 @@ def choose_route(plan: Plan) -> None:
 
 
 def _whole(plan: Plan) -> Command:
-    """In the statement's own form, where that can say it."""
+    """One command for all the scans: of the client's own kind if possible, and otherwise an aggregation."""
     statement, (first, *others) = plan.statement, plan.scans
     has_moment = plan.needs_snapshot or plan.statistics.snapshot is not None
-    # MongoDB allows neither of these in a transaction or at a snapshot.
+    # In a transaction or at a snapshot, MongoDB allows neither `count` nor a sharded `distinct`.
     is_barred = has_moment and (
         statement.name == "count" or (statement.name == "distinct" and statement.binding.is_sharded)
     )

@@ -1,4 +1,4 @@
-"""Puts what they stand for in the place of a view's name, and of a hint that names an index on a moved key.
+"""Replaces a view by its definition, and a hint of an index on a moved key by a filter.
 
 Before: `find` on the view `open`, which is `[{$match: {state: "open"}}]` on `orders`, with the filter `{n: 1}`.
 After: `find` on `orders`, with the filter `{$and: [{state: "open"}, {n: 1}]}`.

@@ -22,7 +22,7 @@ from rewriting.moves.reads.pushdown import Unguarded, split, unguarded
 from rewriting.query.reach import EVERY_KEY, read_by_filter
 
 _MOST_SORTED: Final = 100
-"""How many matches the proxy sorts, rather than finding the first in order."""
+"""For a sort with a limit, the most matches that the proxy fetches and sorts itself."""
 _LONGEST_PAGE: Final = 10_000
 
 
@@ -75,7 +75,7 @@ def _is_plain(key: str) -> bool:
 
 
 def _projection(plan: Plan, find: Find, sorts_here: bool) -> _Projection | None:
-    """The client's, widened by the keys that the moves and the sort need. None if it looks inside one of those."""
+    """The client's projection, plus the keys that the moves and the sort need. None if it names a path in those."""
     projection, moves = document_at(find.command, "projection"), plan.own.moves
     tops = {key: key.partition(".")[0] for key in projection}
     switches = {bool(on) for key, on in projection.items() if key != "_id" or len(projection) == 1}
@@ -143,7 +143,7 @@ class _Builder:
             self._merge_places()
 
     def _listed(self, ids: Sequence[Any], count: int) -> OrderedFind:
-        """The documents that are in no group. MongoDB applies the moves to these."""
+        """A branch for the documents that path statistics list by `_id`. MongoDB applies the moves to these."""
         find, own = self._find, self._plan.own
         stages: list[Any] = [
             {"$match": {"_id": {"$in": ids}}},
@@ -194,7 +194,7 @@ class _Builder:
         finds_all: bool,
         listed: Sequence[Any] = (),
     ) -> None:
-        """First without record ids, which only a tie between two branches needs."""
+        """Adds two merges. The first fetches no record ids, and misses if two branches tie, which those would break."""
         count, (first, way) = self._find.needed, next(iter(branches[-1][1].items()))
         assert count is not None
         if any(len(keys) != len(self._keys) for *_, keys in branches):

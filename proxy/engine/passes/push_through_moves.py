@@ -112,7 +112,7 @@ def _reads_sort_key(value: object) -> bool:
 
 
 def _is_on_stored_keys(sort: Stage, stored: StoredCollection) -> bool:
-    """MongoDB tells a sort key only if it did the sort before any move."""
+    """MongoDB gives `{$meta: "sortKey"}` only for a sort that comes before the stages of the moves."""
     return not any(map(stored.moves.affect, document_at(sort, "$sort")))
 
 

@@ -69,12 +69,12 @@ class InterestingKeys:
 
     sorted: Sequence[str]
     ranged: Sequence[str]
-    """Those that are bounded at both ends."""
+    """The keys that are bounded at both ends."""
     compared: Mapping[str, Mapping[str, Any]]
     moved: Mapping[str, tuple[KeySource, ...]] | None = None
     """Set instead where no rule is involved: the moved keys, with their stored paths."""
     is_essential: bool = True
-    """Whether the read would scan without them."""
+    """Whether the read would scan the collection without path statistics."""
 
     @classmethod
     def of(cls, statement: Statement) -> InterestingKeys | None:
@@ -101,7 +101,7 @@ class InterestingKeys:
         return cls(ordered, ranged, compared) if ordered or ranged else None
 
     def sources(self, statement: Statement, context: PlanningContext) -> dict[str, tuple[KeySource, ...]]:
-        """The keys to watch."""
+        """The keys that path statistics are needed for, with their stored paths."""
         rewriter = statement.query.rewriter
         if self.moved is not None:
             return dict(self.moved)
@@ -194,7 +194,7 @@ class _ScanPlanner:
         return self._statement.query.rewriter.prepare({"$and": list(conditions)} if conditions else {}).rewrite(context)
 
     def _listed(self, ids: Sequence[Any]) -> Filter:
-        """The local conditions, in full, on these documents."""
+        """A filter for these documents, with the local conditions fully unfolded, since they may be irregular."""
         self._has_listed = True
         in_full = self._rewritten(self._local, replace(self._context, indexes=()))
         return conjunction([{"_id": {"$in": ids}}, in_full.or_never])
@@ -258,8 +258,8 @@ class _ScanPlanner:
         if len(orders) > _MOST_SCANS:
             return []
         limit = statement.needed if statement.needed is not None and statement.needed <= costs.LONGEST_PAGE else None
-        # A page takes a document from each scan that has it, since passing over them could make a scan long.
-        # Dropping the repeats loses the order of ties, so the sort must have none.
+        # With a limit, scans may overlap and the union drops the repeats, since skipping another scan's documents could
+        # make a scan long. Dropping repeats loses the order of ties, so at a snapshot it needs `_id` in the sort.
         overlap = (not at_snapshot or (known.repeats and "_id" in statement.sort)) and limit is not None
         overlap &= not self._context.collated
         unlisted = [hidden_nor({"_id": {"$in": listed}})] if listed else []
@@ -271,7 +271,7 @@ class _ScanPlanner:
         return [*parts, Scan(statement.collection, conjunction([*rest, self._listed(listed)]))] if listed else parts
 
     def _order(self, stored_at: StoredPaths) -> dict[str, int]:
-        """Where a group lacks a key, its first path sorts as null."""
+        """The sort on one group's stored paths. Where the group lacks a key, that key's first path sorts as null."""
         paths = {name: held_at or sources[0].path for name, held_at, sources in self._each(stored_at)}
         order: dict[str, int] = {}
         for key, way in self._statement.sort.items():
@@ -300,7 +300,7 @@ class _ScanPlanner:
                 yield hidden_nor(*({path: _HOLDS_A_VALUE} for path in others))
 
     def _holding(self, name: str, held_at: str) -> list[Filter]:
-        """A multikey index gives its order only from end to end, and begins with the documents that lack the path."""
+        """Tests that the path has a value. They set no bound on a multikey index, which would then give no order."""
         sparse = indexes.serves(self._context.indexes, held_at, "$exists")
         if held_at in self._known.arrays and (sparse or sort_direction(self._statement.sort.get(name)) == -1):
             return [{held_at: {"$exists": True}}, hidden_nor(hidden_nor({held_at: _HOLDS_A_VALUE}))]

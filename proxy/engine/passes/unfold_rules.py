@@ -22,7 +22,7 @@ _SCAN: Final = {"$natural": 1}
 
 def unfold_rules(plan: Plan) -> None:
     statement, summaries = plan.statement, plan.statistics.summaries
-    if plan.scans or (statement.binding.is_virtual and summaries is not None):  # Each of those has its own rewriting.
+    if plan.scans or (statement.binding.is_virtual and summaries is not None):  # Another pass makes the scans.
         return
     whole = plan.rewritten = statement.query.rewrite(plan.context)
     reasoned = [condition for condition, _ in statement.query.tree.reasoned]
@@ -50,7 +50,7 @@ def unfold_rules(plan: Plan) -> None:
 def not_passed_on(
     statement: Statement, conditions: Iterable[Mapping[str, Any]], context: PlanningContext
 ) -> list[Mapping[str, Any]]:
-    """All but the equalities on keys that rules only rename, whose constants just reappear at each stored path."""
+    """The conditions whose constants may shape the plan: all but equalities on keys that rules only rename."""
 
     def is_passed_on(condition: Mapping[str, Any]) -> bool:
         ((key, test),) = condition.items()
@@ -68,7 +68,7 @@ def may_scan_clustered_backwards(statement: Statement, summaries: SummarySnapsho
 
 
 def _is_misled_by_index(plan: Plan) -> bool:
-    """MongoDB uses an index for a plain condition however many documents pass it."""
+    """Whether to hint a collection scan, since MongoDB uses an index however many documents pass a condition."""
     statement, context = plan.statement, plan.context
     if context.estimates is None or statement.sort or statement.needed or plan.has_moves:
         return False

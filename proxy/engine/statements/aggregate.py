@@ -136,7 +136,7 @@ class Aggregate(Statement):
 
     @property
     def unknown_option(self) -> None:
-        """Its options are all passed on."""
+        """An aggregation's options are all passed on, so none can be dropped."""
 
     @property
     def can_use_summary(self) -> bool:

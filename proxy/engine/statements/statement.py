@@ -79,7 +79,7 @@ class Scan:
         return {} if self.hint is None else {"hint": self.hint}
 
     def in_quicker_engine(self) -> Scan:
-        """For a pipeline with one of `quirks.COMPILED_STAGES`."""
+        """Before `quirks.COMPILED_STAGES`, keeps the scan in MongoDB's classic engine unless compiling it pays."""
         repays = self.seconds >= costs.WORTH_COMPILING and len(bson.encode(self.filter)) <= costs.COMPILED_BYTES
         return self if repays or not self.filter else replace(self, filter={**quirks.CLASSIC_ENGINE, **self.filter})
 
@@ -99,7 +99,7 @@ class Statement(ABC):
         self.namespace = f"{operation.database}.{self.collection}"
         self.is_small = len(encoded) <= costs.INLINE_BYTES
         self.original: Statement = self
-        """The client's own, if this one has had a view or a hint expanded. It decides the form of the reply."""
+        """The statement before any view or hint was expanded. It decides the form of the reply."""
         self._query: Query | None = None
         # The collections behind one name may differ in their defaults.
         self.command: Command = (
@@ -158,12 +158,12 @@ class Statement(ABC):
 
     @property
     def reads_others(self) -> bool:
-        """Whether it reads collections of which its own collection's summary, and so its snapshot, proves nothing."""
+        """Whether it joins other collections, which must not be read at the snapshot of its own one's summary."""
         return False
 
     @property
     def writes(self) -> bool:
-        """Then it is sent once, and never tried out."""
+        """Whether it has `$out` or `$merge`. It is then sent only once, with no dry run."""
         return False
 
     def count_option(self, name: str) -> int:
@@ -176,7 +176,7 @@ class Statement(ABC):
         return not self.query.is_plain or self.stages(PlanningContext(HeightBound(0), seconds=seconds)) is not None
 
     def mentions(self, *words: bytes) -> bool:
-        """May be true of a command that has them only as data, so it may only make a plan more careful."""
+        """Searches the command's bytes. A word may be there as data, so a match may only make a plan more careful."""
         return any(word in self.encoded for word in words)
 
     @property
@@ -220,7 +220,7 @@ class Statement(ABC):
 
     @property
     def can_leave_connection(self) -> bool:
-        """Whether the proxy's own connections would give the same answer, once the client has been let in."""
+        """Whether the proxy's own connections would give the same answer, once the client's access is checked."""
         return (
             self.original.is_ordinary
             and not self.operation.in_transaction
