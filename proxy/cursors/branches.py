@@ -15,9 +15,9 @@ from proxy.mongo.pool import MemberAddress, Pool
 from proxy.mongo.replies import Page, times_of
 
 _CURSOR_BYTES: Final = 16 * 2**20
-"""What one merged cursor reads ahead, over all its branches."""
+"""How many bytes one merged cursor reads ahead, over all its branches."""
 _FIRST_DOCUMENTS: Final = 256
-"""What it asks for, over all its branches, before the documents' size is known."""
+"""How many documents a merged cursor first asks for, over all its branches, before their size is known."""
 _MAX_FETCH_BYTES: Final = 2**20
 """Larger batches take longer for each byte, in the copies that are made of them."""
 _CLEANUP_SECONDS: Final = 5
@@ -37,7 +37,7 @@ class FanOutState:
     """One failed branch fails them all."""
     spool: Spool = field(default_factory=Spool)
     parked: bool = False
-    """Whether its cursor is idle and has given its memory up."""
+    """Whether the cursor is idle, and has moved its buffered results to disk."""
     reads_ahead: bool = True
     draining: bool = False
     """Whether the branches are read to their end and onto disk, before their snapshot expires."""
@@ -53,7 +53,7 @@ class FanOutState:
 
 
 class Branch:
-    """Starts at once. Its owner must close it."""
+    """Sends its command as soon as it is made. Its owner must close it."""
 
     def __init__(self, state: FanOutState, member: MemberAddress, command: Command) -> None:
         self._state = state
@@ -99,7 +99,7 @@ class Branch:
         return batch
 
     def park(self) -> int:
-        """Moves its batches to disk, and stops counting the one that is lent. Returns that one's size."""
+        """Moves its batches to disk, and stops counting the one that `next` last gave. Returns that one's size."""
         for number, batch in enumerate(list(self._batches)):
             if isinstance(batch, bytes) and (extent := self._state.spool.write(batch)):
                 self._batches[number] = extent

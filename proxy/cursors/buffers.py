@@ -64,7 +64,7 @@ class Spool:
         return Extent(self._end - len(data), len(data))
 
     def read(self, extent: Extent) -> bytes:
-        """Each extent once."""
+        """An extent may be read only once, since the file's space is reused when all have been."""
         assert self._file is not None
         data = os.pread(self._file.fileno(), extent.size, extent.offset)
         self._unread -= 1

@@ -26,11 +26,11 @@ class _Cursor:
     stream: ResultStream
     namespace: str
     collections: Sequence[str]
-    """What its reader must be allowed to read."""
+    """The collections that the client must still be allowed to read at each `getMore`."""
     session: object
     users: access.Users = frozenset()
     times: Mapping[str, Any] = field(default_factory=dict)
-    """For a stream that has none of its own."""
+    """The cluster times to reply with, if the stream has none of its own."""
     expires: bool = True
     expiry: asyncio.TimerHandle | None = None
     reading: asyncio.Future[bytes] | None = None
@@ -139,7 +139,7 @@ class Cursors:
         return self._page(cursor, batch, last=False).reply(cursor.stream.times or cursor.times, first=False)
 
     def abandon(self, cursor_id: int) -> None:
-        """For a cursor whose id no client has seen."""
+        """Closes a cursor whose id no client has seen, and so checks no owner."""
         self._drop(self._find(cursor_id))
 
     async def kill(self, operation: Operation, cursor_id: int, collection: object) -> None:

@@ -36,7 +36,7 @@ class ResultStream(ABC):
     async def close(self) -> None: ...
 
     def park(self) -> None:  # noqa: B027
-        """Gives up what it holds of the budget for buffers, until `resume`."""
+        """Moves its buffered results to disk until `resume`, to make room for other cursors."""
 
     def resume(self) -> None:  # noqa: B027
         pass
@@ -140,7 +140,7 @@ class Merge(ResultStream):
 
     @property
     def _held(self) -> list[Any]:
-        """The lists and queues that hold what the branches have lent."""
+        """The lists and queues of documents that were taken from the branches and not yet sent."""
         return [self._ready]
 
     def park(self) -> None:

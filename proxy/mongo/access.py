@@ -41,7 +41,7 @@ async def users_of(operation: Operation) -> Users:
 
 
 async def admit(operation: Operation, name: str, members: Callable[[Operation, str], Awaitable[Sequence[str]]]) -> None:
-    """Keeps a stranger from making the proxy scan or rewrite. It is remembered, so it never stands in for a check."""
+    """Keeps an unauthorised client from causing scans and rewritings. It is cached, so the read is still checked."""
     admitted, namespace = _login_of(operation.client).admitted, f"{operation.database}.{name}"
     if namespace not in admitted:
         await require_read(operation, await members(operation, name))
@@ -61,8 +61,8 @@ async def require_read(operation: Operation, collections: Sequence[str], options
 
 
 async def require_all(operation: Operation, collections: Sequence[str]) -> None:
-    """`require_read`, where MongoDB also sees a read of one of the collections on the client's connection."""
-    # Nobody logged in may read either everything or nothing.
+    """`require_read`, for a caller that also reads one of the collections on the client's connection."""
+    # A client with no login may read either every collection or none, so that one read is check enough.
     if len(collections) > 1 and await users_of(operation):
         await require_read(operation, collections)
 

@@ -166,7 +166,7 @@ class Operation:
         """Notes a reply to one of the commands that stand for the client's, and raises its error if it has one."""
         self._last_reply = reply
         if reply.get("code") == Code.Unauthorized and "to execute command" in reply["errmsg"]:
-            # MongoDB quotes the command, and a rewritten one tells of the rules and of what is stored.
+            # MongoDB quotes the command, and a rewritten one would reveal the rules and the stored keys.
             message = f"not authorized on {self.database} to execute command {self.name}"
             raise CommandError.from_reply({**reply, "errmsg": message})
         return checked(reply)
