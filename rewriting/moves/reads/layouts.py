@@ -34,10 +34,10 @@ class Location(NamedTuple):
 
 @dataclass(frozen=True)
 class KeyLayout:
-    """It may list more than there is, never less."""
+    """Path statistics for some moved keys. They may list groups and documents that are gone, but omit none."""
 
     origins: Mapping[str, Sequence[Origin]]
-    """For each key, in order of precedence."""
+    """Each key's stored paths, in order of precedence."""
     groups: Sequence[tuple[Mapping[str, Location | None], Sequence[Any] | None]]
     """Each combination that occurs of the keys' first paths with a value, with its `_id`s if they are few."""
     irregular: Sequence[Any]

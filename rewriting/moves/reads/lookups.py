@@ -34,7 +34,7 @@ Read = Callable[[Sequence[Stage]], list[Stage]]
 _LOCAL: Final = "mongoreason_local"
 _SEARCHED: Final = ("foreignField", "connectToField")
 _NO_MATCH: Final = Binary(b"mongoreason: no document has this", 0x80)
-"""Stands for no value, since `$lookup` takes an empty array for null. It would only add a candidate."""
+"""Keeps a list of values from being empty, which `$lookup` takes for null. A match with it is rechecked away."""
 
 
 def path_of(options: Mapping[str, Any], field: str, stage: str) -> Path:
@@ -138,7 +138,7 @@ def over(stored: StoredCollection, options: Mapping[str, Any], read: Read, after
 
 
 def _candidates(stored: StoredCollection, path: Path, known: Expression) -> list[Stage]:
-    """A row for each place, which a `$lookup` of its own turns into documents. A transaction allows no `$unionWith`."""
+    """The documents that may match, by one inner `$lookup` for each place, since a transaction bars `$unionWith`."""
     places = {".".join(path): None}
 
     def note(place: Path) -> Filter:

@@ -26,7 +26,7 @@ _ABOVE_NULL: Final = STORED & ~(NULLISH | kinds.MIN_KEY | kinds.ARRAY)
 
 
 class OrderedScan:
-    """With a layout, there is a branch for each stored form that occurs. Without, one for each that could."""
+    """With a layout it has a branch for each stored form that occurs, and otherwise one for each that could."""
 
     def __init__(self, stored: StoredCollection, filter: Mapping[str, Any], sort: Mapping[str, int]) -> None:
         self._stored = stored
@@ -82,7 +82,7 @@ class OrderedScan:
         return [*(key for key in self.index(self._stored.indexes) or () if key in tests), *map(".".join, self._moved)]
 
     def by_layout(self, filter: Filter) -> tuple[list[tuple[Filter, dict[str, int]]], list[Any]] | None:
-        """This stored filter and the order for each group, and the `_id`s of the documents in none of them."""
+        """For each group of the layout, this filter narrowed to it and its sort. Also the `_id`s that are in none."""
         layout = self._stored.layout
         if layout is None or not set(map(".".join, self._moved)) <= layout.origins.keys():
             return None
@@ -125,7 +125,7 @@ class OrderedScan:
             ):
                 yield {path: spelling.test}
             elif path not in filter or not PathTest((), operators_of(filter[path])).needs_a_value:
-                # A mirror is sparse or partial. A multikey index gives its order only from end to end.
+                # A mirror is sparse or partial. A multikey index gives no order once it has bounds.
                 hides = path in layout.arrays and self._sort.get(key) == -1
                 yield {path: {"$exists": True}}
                 yield quirks.hidden_nor(quirks.hidden_nor({path: _HAS_A_VALUE})) if hides else {path: _HAS_A_VALUE}
@@ -218,7 +218,7 @@ class OrderedScan:
         return Pushdown(every([*stored, rest.stored]), rest.recheck), order
 
     def _valued(self, number: int) -> Filter:
-        """The `$expr` keeps the scan out of the index's nulls, where all documents of the other places are."""
+        """The documents with a value at this place. The `$expr` skips the index's nulls, which are all the others."""
         sources = self._moves.sources(self._first)
         place = sources.places[number]
         bound = [PathTest(place, {"$exists": True}).filter, PathTest(place, {"$gt": None}, True).filter]
@@ -232,7 +232,7 @@ class OrderedScan:
         return every([PathTest(places[0], {"$lte": None}, True).filter, valued])
 
     def _above_null(self) -> Filter:
-        """Whether the greatest member sorts above null."""
+        """A filter for the documents whose first sort key has a member that sorts above null."""
         nested = PathTest(self._first, {"$elemMatch": {"$type": "array"}})
         return some([type_test(self._first, _ABOVE_NULL).filter, nested.filter])
 

@@ -34,7 +34,7 @@ class Noting(dict[str, Any]):
 class Translator:
     resolve: Resolver
     may_scan_in_order: bool = True
-    """`$unionWith` is not allowed in a transaction, and would not heed a hint."""
+    """False where ordered scans cannot be joined by `$unionWith`, which a transaction bars and a hint cannot reach."""
     across_shards: bool = False
     """Whether it runs in a transaction through mongos."""
     in_transaction: bool = False
@@ -51,7 +51,7 @@ class Translator:
         return self._over(stored, rest)
 
     def ordered_scan(self, stored: StoredCollection, filter: Filter, sort: object) -> OrderedScan | None:
-        """If the sort is on moved keys, and indexes give its order."""
+        """An ordered index scan, if the sort is on moved keys and an index gives its order."""
         if not self.may_scan_in_order or not isinstance(sort, Mapping) or not any(map(stored.moves.affect, sort)):
             return None
         if not all(type(way) is int and way in (1, -1) for way in sort.values()) or uses_operator(filter, "$text"):

@@ -30,11 +30,11 @@ class Pushdown(NamedTuple):
 
 
 class Conjunction(NamedTuple):
-    """A filter's conditions, by what the moves mean to them."""
+    """A filter's conditions, sorted into those that no move affects, tests of one moved path, and the rest."""
 
     plain: Filter
     tests: list[PathTest]
-    """On paths that moves affect. Both ends of a range are in one, so that they narrow one index together."""
+    """The tests of paths that moves affect. Both ends of a range are in one, so that they bound one index scan."""
     others: list[Filter]
 
 

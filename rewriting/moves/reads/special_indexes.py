@@ -53,7 +53,7 @@ class Search(NamedTuple):
 def searches_in(
     stored: StoredCollection | None, stages: object, near: str, resolve: Resolver = no_others
 ) -> Iterator[Search]:
-    """Those of collections with moves, at any depth. `near` is what the client called `$geoNear`."""
+    """The searches of collections with moves, at any depth. `near` is what the client called `$geoNear`."""
     for stage in [*(stored.view if stored else ()), *(stages if isinstance(stages, list) else ())]:
         for name, argument in stage.items() if isinstance(stage, Mapping) else ():
             if not isinstance(argument, Mapping):

@@ -1,4 +1,4 @@
-"""What a read is planned against."""
+"""A collection or a view, as a read is planned against it."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,18 +12,18 @@ from rewriting.moves.reads.layouts import KeyLayout
 
 @dataclass(frozen=True, slots=True)
 class StoredCollection:
-    """What a name stands for."""
+    """The collection behind a name, with its moves and indexes."""
 
     name: str
     """For a view, the collection under it."""
     moves: MoveSet
     indexes: Sequence[Index] = ()
-    """They only choose between plans, so they may be out of date."""
+    """The stored indexes. They only choose between plans, so they may be out of date."""
     view: Sequence[Stage] = ()
     collation: Mapping[str, Any] | None = None
-    """A view's."""
+    """Set only for a view."""
     is_time_series: bool = False
-    """Then `_id` need not be unique."""
+    """In a time series, `_id` need not be unique."""
     inverter: Inverter | None = None
     layout: KeyLayout | None = None
     declared: Sequence[Index] = ()
