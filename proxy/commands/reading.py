@@ -39,14 +39,14 @@ def cannot_infer(command: Command) -> str | None:
 
 async def read(services: Services, operation: Operation, request: Request) -> Reply | None:
     command = operation.command["explain"] if request.name == "explain" else operation.command
-    book, collection = services.rules.snapshot, next(iter(command.values()))
+    snapshot, collection = services.rules.snapshot, next(iter(command.values()))
     flag, unsupported = flag_of(operation, request), cannot_infer(command)
     writes = "pipeline" in command and pipelines.writes(command["pipeline"])
     is_own = False
-    if services.catalog.virtual or book.has_ontologies:
-        is_own = read_only.is_own_name(services.catalog, book, operation.database, collection)
+    if services.catalog.virtual or snapshot.has_ontologies:
+        is_own = read_only.is_own_name(services.catalog, snapshot, operation.database, collection)
         read_only.refuse_misuse(
-            services.catalog, book, operation.database, command, unsupported or "$out or $merge" * writes
+            services.catalog, snapshot, operation.database, command, unsupported or "$out or $merge" * writes
         )
     if writes and flag.asked is not False and (store := services.store):
         for stage, database, name in pipelines.other_namespaces(command["pipeline"], operation.database):
@@ -55,7 +55,7 @@ async def read(services: Services, operation: Operation, request: Request) -> Re
                     f"{stage} cannot give {database}.{name} the form of version {store.version}, which --store asks "
                     "for: read the results, and write them with inserts or a bulk of upserts"
                 )
-    if is_own and (text := book.labelled(operation.database, collection)):
+    if is_own and (text := snapshot.labelled(operation.database, collection)):
         if "find" not in command:
             raise Code.CommandNotSupported.error(f"{collection!r} is a labelled query, which only find can read")
         return await find_labelled(services.queries, operation, command, text)
