@@ -70,6 +70,13 @@ class StoredData:
             name = Name(name.database, self.collection(name).options()["viewOn"], None)
         return name
 
+    def view_stages(self, name: Name) -> list[Any]:
+        """The stages that lead from `behind_views` to the name."""
+        if name == self.behind_views(name):
+            return []
+        options = self.collection(name).options()
+        return [*self.view_stages(Name(name.database, options["viewOn"], None)), *options.get("pipeline", ())]
+
     def absence(self, name: Name) -> str:
         """The message for a name with no collection behind it, which suggests a similar name."""
         hint = did_you_mean(str(name), self.namespaces())

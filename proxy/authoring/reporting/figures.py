@@ -1,7 +1,7 @@
 """Everything that a report shows."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Final
 
@@ -18,6 +18,7 @@ from rewriting.filters.write_filter import addressable
 from rewriting.language.move_syntax import Move
 from rewriting.logic import kinds
 from rewriting.moves.firing import CONFLICT, FAILED, FIRES
+from rewriting.query.reach import read_by_filter
 
 CURRENT: Final = "current"
 STATES: Final = (CONFLICT, FAILED, FIRES)
@@ -46,8 +47,11 @@ class CollectionFigures:
 
 def gather(selection: DocumentSelection) -> CollectionFigures:
     name = selection.name
-    if selection.has_rules and selection.governing != str(name):
-        raise UserError(f"{name} is a view, and its rules are those of {selection.governing}: report on that instead")
+    if selection.has_rules and not all(_selects_alike(selection, each) for each in selection.data.view_stages(name)):
+        raise UserError(
+            f"{name} is a view that changes documents, or selects them by a key that rules or moves affect, so its "
+            f"stored paths cannot be told: report on {selection.governing} instead"
+        )
     census = Census(ruled_keys(selection).__contains__)
     selection.read_into(census, fold=True)
     members = selection.data.collections(name)
@@ -62,6 +66,14 @@ def gather(selection: DocumentSelection) -> CollectionFigures:
             figures.summary = proxy.summary_status()
         _find_readers(figures, proxy)
     return figures
+
+
+def _selects_alike(selection: DocumentSelection, stage: Mapping[str, Any]) -> bool:
+    """Whether a view's stage passes the same documents, unchanged, with the rules and without them."""
+    if "$match" not in stage:
+        return False
+    moved = selection.moves.groups_of(set(read_by_filter(stage["$match"])))
+    return not moved and selection.rewriter.prepare(stage["$match"]).is_plain
 
 
 def _count_states(figures: CollectionFigures) -> None:

@@ -129,3 +129,19 @@ def test_in_a_browser_it_is_readable_in_light_and_dark(browser, page, scheme, wi
         darker, lighter = sorted([background, luminance(colour)])
         assert (lighter + 0.05) / (darker + 0.05) >= 4.5, colour
     assert browser.value("document.documentElement.scrollWidth") <= width
+
+
+def test_a_view_that_only_filters_is_reported_under_its_collections_rules(mongod, database_name, tmp_path):
+    database = mongod.client[database_name]
+    database.films.insert_many(FILMS)
+    (tmp_path / "f.rules").write_text(f"[*.films]\n{RULES}")
+
+    def report(name, stage):
+        database.command("create", name, viewOn="films", pipeline=[stage])
+        options = ["--rules", "f.rules", "--upstream", mongod.uri, "--state-dir", ".", "--output", "page.html"]
+        return run_cli("report", f"{database_name}.{name}", *options, cwd=tmp_path).stderr
+
+    assert report("early", {"$match": {"_id": {"$lt": 3}}}) == "wrote page.html, on 2 documents\n"
+    assert "Bo" in section(tmp_path / "page.html", "inferred")
+    for name, stage in {"ruled": {"$match": {"person": "Bo"}}, "moved": {"$match": {"year": 2001}}}.items():
+        assert f"{database_name}.films instead" in " ".join(report(name, stage).split())
