@@ -1,20 +1,23 @@
 """`find`, `count`, `distinct`, `aggregate`, and `explain` of these: what is in force for one, and who answers it."""
 
 from dataclasses import replace
+from functools import partial
 
 from proxy.base.errors import Code, CommandError
 from proxy.commands import read_only
-from proxy.commands.change_streams import change_stream
 from proxy.commands.flag import Flag, flag_of
 from proxy.commands.labelled import find_labelled
 from proxy.commands.services import Services
 from proxy.engine.binding import NO_RULES, ResultOptions
 from proxy.mongo import raw
-from proxy.mongo.operation import Command, Operation
+from proxy.mongo.operation import Command, Operation, document_at
 from proxy.server.exchange import Reply, Request
 from rewriting import Rules
 from rewriting.base.errors import Unsupported
 from rewriting.moves.move_set import NO_MOVES, MoveSet
+from rewriting.moves.reads import update_descriptions
+from rewriting.moves.reads.change_streams import current_events, is_of_its_collection
+from rewriting.moves.reads.pipelines import is_pipeline
 from rewriting.query import pipelines
 
 
@@ -60,7 +63,7 @@ async def read(services: Services, operation: Operation, request: Request) -> Re
             raise Code.CommandNotSupported.error(f"{collection!r} is a labelled query, which only find can read")
         return await find_labelled(services.queries, operation, command, text)
     if unsupported == "a pipeline with $changeStream" and flag.asked is not False:
-        reply = await change_stream(services, operation, request, flag)
+        reply = await _change_stream(services, operation, request, flag)
         if reply is None and flag.asked:
             raise refusal(unsupported)
     elif flag.asked is False and not is_own:
@@ -132,3 +135,28 @@ async def _output_moves(services: Services, operation: Operation, command: Comma
                     "affects its key: use a bulk of upserts"
                 )
     return NO_MOVES
+
+
+async def _change_stream(services: Services, operation: Operation, request: Request, flag: Flag) -> bytes | None:
+    """Its events get their documents' current forms. None if no collection in the stream both reasons and has moves."""
+    command, rules, among = operation.command, services.rules_for(operation, flag.asked), None
+    if not is_pipeline(command.get("pipeline")) or "$changeStream" not in command["pipeline"][0]:
+        return None
+    (first, *rest), namespace = command["pipeline"], f"{operation.database}.{command['aggregate']}"
+    options = document_at(first, "$changeStream")
+    if isinstance(command["aggregate"], str):
+        moves = rules.moves_for(namespace).moves
+        if moves and flag.asked and rules.for_collection(namespace).inferable:
+            raise Unsupported("a change stream gives current forms, but cannot infer by -> rules")
+    else:
+        among = "" if flag.asked else services.implied.reasoning_names(operation.client).pattern
+        moves = rules.moves if options.get("allChangesForCluster") else rules.moves_in(operation.database)
+    if not moves:
+        return None
+    raw.require_exact(request.raw)
+    stages = current_events(options, moves, among)
+    has_versions = services.store or services.versions.of(operation.client) is not None
+    if has_versions and not update_descriptions.is_left_out(rest):
+        stages += update_descriptions.current_descriptions(moves, partial(is_of_its_collection, among))
+    pipeline = [first, *stages, *rest]
+    return raw.bytes_of(await operation.client.run(command | {"pipeline": pipeline}))
