@@ -48,7 +48,7 @@ class Dispatcher:
         self._is_implied = bool(settings.always or settings.show_inferred or settings.as_version)
         self._has_own_names = bool(services.catalog.virtual or settings.ontology)
         self._always_wanted = {VERB, *filter(self.catalog.may_write, WRITE_COMMANDS)}
-        self._always_wanted |= {*WRITES, "aggregate"} if settings.reason_writes else set()
+        self._always_wanted |= {*WRITES, "aggregate", "explain"} if settings.reason_writes else set()
         self._always_wanted |= {*WRITES, "insert", "aggregate"} if settings.store else set()
         self._always_wanted |= {*STATEMENTS, "explain", *read_only.COMMANDS} if self._has_own_names else set()
         tracing.open_cursors.set_function(lambda: len(services.cursors))

@@ -8,6 +8,7 @@ from proxy.commands.flag import take_flag
 from proxy.commands.services import Services
 from proxy.mongo.operation import SESSION_FIELDS, Operation, document_at
 from proxy.server.exchange import Request
+from proxy.writes.commands import WRITES
 from rewriting import Rules
 
 _OPT_OUT: Final = "To act on the stored documents all the same, send it with comment: {reasoning: false}"
@@ -69,6 +70,18 @@ async def refuse(services: Services, operation: Operation, request: Request) -> 
         named = [f"{command.get('root', 'fs')}.chunks"]
     what = f"explain of {name}" if inner is not command else name
     await _refuse_on(services, operation, named, what, "Use aggregate" if name.lower() == "mapreduce" else _OPT_OUT)
+
+
+def refuse_explaining_inference(services: Services, operation: Operation, write: Mapping[str, Any]) -> None:
+    """Under `--reason-writes` a write selects by inferred keys, which MongoDB's `explain` of it would not see."""
+    name = next(iter(write))
+    for namespace in _names_in([write[name], write.get("nsInfo")], operation.database) if name in WRITES else ():
+        if (
+            services.implied.writes_by_rules(namespace)
+            and services.rules_for(operation, True).for_collection(namespace).inferable
+        ):
+            message = f"explain of {name} cannot see the inferred keys of {namespace}: explain a find with its filter"
+            raise Code.CommandNotSupported.error(f"{message}. {_OPT_OUT}")
 
 
 async def refuse_unknown(services: Services, operation: Operation, request: Request) -> None:

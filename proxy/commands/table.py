@@ -59,6 +59,7 @@ async def _explain(services: Services, operation: Operation, request: Request) -
         raise reading.refusal(name)
     if flag.asked is None:
         await stored_forms.refuse(services, operation, request)
+        stored_forms.refuse_explaining_inference(services, operation, inner)
     return await reading.without_flag(operation, request, flag)
 
 

@@ -23,7 +23,7 @@ VIEWS = {
 
 @pytest.fixture(scope="module")
 def proxy(mongod, start_module_proxy):
-    return start_module_proxy(mongod, RULES)
+    return start_module_proxy(mongod, RULES, "--reason-writes", "writing.people")
 
 
 @pytest.fixture(scope="module")
@@ -150,6 +150,13 @@ def test_inferred_keys_are_shown_when_the_flag_is_in_the_filter(seen, proxy, fla
             assert list(database[name].aggregate([{"$match": {"_id": 1, **flag}}], comment=comment)) == expected
     inside = {"_id": 1, "$comment": {"reasoning": True, "show": "inferred"}}
     assert list(database.people.find(inside)) == expected
+
+
+def test_explain_of_a_write_that_would_infer_is_refused(proxy):
+    client, write = proxy.connect(), {"delete": "people", "deletes": [{"q": {"email": "u1"}, "limit": 0}]}
+    with pytest.raises(OperationFailure, match="explain of delete cannot see the inferred keys"):
+        client.writing.command("explain", write)
+    assert "queryPlanner" in client.views_twin.command("explain", write)
 
 
 def test_a_flag_with_a_capital_is_logged_as_a_likely_slip(mongod, proxy, database_name):

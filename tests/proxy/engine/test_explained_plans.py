@@ -114,7 +114,8 @@ def test_explained_and_profiled_commands_agree(server, client, name):
         for _ in range(4):  # A read is made again if its statistics were not current.
             reasoning = client[name].command("explain", statement, verbosity="queryPlanner")["reasoning"]
             entries = profiled(server, client[name], statement)[1]
-            sent = [essence(each["command"]) for each in entries]
+            # On a busy machine a read can outlast the proxy's transaction, and is then sent again at a snapshot.
+            sent = [essence(each["command"]) for each in entries if each.get("errName") != "MaxTimeMSExpired"]
             explained, tree = list(map(essence, reasoning["commands"])), leaves(reasoning["operators"])
             # The operators before the chosen one are tried first, unless they have missed lately.
             place = [each["operator"] for each in tree].index(reasoning["operator"])
@@ -122,7 +123,8 @@ def test_explained_and_profiled_commands_agree(server, client, name):
             if sent in (explained, tried + explained):
                 break
         assert sent in (explained, tried + explained), title
-        assert ("autocommit" in entries[-1]["command"]) == (reasoning["reads"] == "transaction"), title
+        answering = next(each["command"] for each in entries if essence(each["command"]) == explained[-1])
+        assert ("autocommit" in answering) == (reasoning["reads"] == "transaction"), title
         assert reasoning["operator"] == "relay" or reasoning["commands"] in [each["commands"] for each in tree], title
 
 
