@@ -64,7 +64,9 @@ class Dispatcher:
         await self._services.catalog.refuse_moved_shard_keys(self.rules)
         warn_of_unreasoned_writes(self._settings, self.rules)
         if self._serves:
-            await audit.log_all(self._services.pool.client, self.rules)
+            # While an older form is stored, that version's indexes and validators are in nobody's way.
+            if self._settings.store in (None, self.rules.newest_version):
+                await audit.log_all(self._services.pool.client, self.rules)
             await move_activity.start(self._services.pool.client, lambda: self.rules)
 
     async def reload(self) -> None:

@@ -53,7 +53,7 @@ async def read(services: Services, operation: Operation, request: Request) -> Re
         )
     if writes and flag.asked is not False and (store := services.store):
         for stage, database, name in pipelines.other_namespaces(command["pipeline"], operation.database):
-            if stage in ("$merge", "$out") and store.moves_for(f"{database}.{name}"):
+            if stage in ("$merge", "$out") and snapshot.rules.moves_for(f"{database}.{name}"):
                 raise Unsupported(
                     f"{stage} cannot give {database}.{name} the form of version {store.version}, which --store asks "
                     "for: read the results, and write them with inserts or a bulk of upserts"

@@ -52,10 +52,7 @@ class Forms:
 
     def related(self, keys: Iterable[str]) -> set[str]:
         """These top-level keys, and all that they are called or are made from in either version."""
-        found, size = set(keys), -1
-        while size < (size := len(found)):
-            found.update(*(group.keys for moves in (self.seen, self.kept) for group in moves.groups_of(found)))
-        return found
+        return set(_related(frozenset(keys), self.seen, self.kept))
 
     async def updated(self, stored: Sequence[bytes], before: Sequence[bytes], after: Sequence[bytes]) -> list[bytes]:
         """What to store for documents whose form in the client's version has changed from `before` to `after`."""
@@ -73,7 +70,8 @@ class Forms:
         for (_, order), document, keys, part in zip(
             pairs, whole, changed, await self._merged(sides, changed), strict=True
         ):
-            members = {name: value for name, value in document.items() if name not in _part(document, keys)} | part
+            replaced = _part(document, keys)
+            members = {name: value for name, value in document.items() if name not in replaced} | part
             found.append(joined({name: members[name] for name in order | members if name in members}))
         return found
 
@@ -92,7 +90,7 @@ class Forms:
     def note_values_left(self, stored: bytes) -> None:
         """Logs and counts the values that no way back has taken. `stored` has the keys that were just written."""
         document = raw.decode(stored)
-        for move in self.kept.moves:
+        for move in (move for group in self.kept.groups_of(document.keys()) for move in group.moves):
             if move.is_way_back and _is_left(move, document):
                 traffic.newer_values_stored += 1
                 now, subject = time.monotonic(), (self.namespace, move.text)
@@ -126,6 +124,12 @@ class Forms:
         if len(found) != len(documents):
             raise Code.BSONObjectTooLarge.error("the documents to be written are too large in the version to store")
         return found
+
+
+@lru_cache(maxsize=1024)
+def _related(keys: frozenset[str], *move_sets: MoveSet) -> frozenset[str]:
+    more = keys.union(*(group.keys for moves in move_sets for group in moves.groups_of(keys)))
+    return keys if more == keys else _related(more, *move_sets)
 
 
 def _part(document: Members, keys: set[str]) -> Members:

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Final, NamedTuple
+from functools import cached_property
+from typing import Any, Final
 
 from bson import ObjectId
 
@@ -27,7 +28,8 @@ ON_THE_CLIENTS_FORM: Final = dict.fromkeys(("upsert", "hint", "sort", "fields", 
 """The options of a statement that the proxy has heeded by the time it sends its own."""
 
 
-class Rewrite(NamedTuple):
+@dataclass(frozen=True)
+class Rewrite:
     selection: WriteSelection
     stored: bytes | None
     """None if the statement inserts."""
@@ -35,7 +37,7 @@ class Rewrite(NamedTuple):
     modifies: bool
     """Whether the client's twin changes. The stored form may change without that, and the reverse."""
 
-    @property
+    @cached_property
     def changed(self) -> list[bytes]:
         return differing(members_of(self.stored) if self.stored else {}, members_of(self.new))
 

@@ -3,7 +3,8 @@
 from collections.abc import Container, Mapping
 from typing import Any
 
-from proxy.engine.operators.fields import Value
+from proxy.engine.operators.fields import Value, fields_of
+from proxy.engine.operators.operator import Miss
 from proxy.mongo import raw
 
 Members = dict[bytes, Value]
@@ -11,7 +12,10 @@ Members = dict[bytes, Value]
 
 
 def members_of(document: bytes) -> Members:
-    return {name: b"%c%b" % (kind, payload) for kind, name, payload in raw.elements(document)}
+    try:
+        return {name: each[:1] + each[len(name) + 2 :] for name, each in fields_of(document).items()}
+    except Miss:  # A repeated name.
+        return {name: b"%c%b" % (kind, payload) for kind, name, payload in raw.elements(document)}
 
 
 def joined(members: Mapping[bytes, Value]) -> bytes:

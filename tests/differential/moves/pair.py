@@ -239,6 +239,7 @@ class Pair:
             matches = self._matches(write, first)
             if len(matches) > 1:
                 sent = self._send(write)
+                self._selected.update(matches if write.retryable else ())  # A retry may make the next match current.
                 write = replace(write, statements=[_narrowed(first, self._chosen(write, sent[1], matches))])
         statements, replies, open_ended = self._write_twin(write)
         command, reply = sent or self._send(replace(write, statements=statements))
