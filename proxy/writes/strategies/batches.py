@@ -11,8 +11,11 @@ from proxy.writes.steps import OutgoingStatement
 from proxy.writes.strategies.queues import Queues
 from proxy.writes.strategies.single import write_one
 from rewriting.language.move_syntax import overlap
+from rewriting.logic import kinds
 from rewriting.moves.conditions import Filter, every
+from rewriting.moves.effects import changed_kinds
 from rewriting.moves.move_set import MoveSet
+from rewriting.query.reach import EVERY_KEY, read_by_filter
 
 MOST_STATEMENTS: Final = 1000
 _FEWEST_STATEMENTS: Final = 16
@@ -49,7 +52,7 @@ def independent(statements: Sequence[WriteStatement], moves: MoveSet) -> Sequenc
     """
     paths = tuple(statements[0].filter)
     keys = ("_id",) if "_id" in paths else paths
-    if not paths or any(path.startswith("$") for path in paths) or any(_is_moved_on(key, moves) for key in keys):
+    if not paths or any(path.startswith("$") for path in paths):
         return ()
     tops = {key.partition(".")[0] for key in keys}
     related = tops.union(*(group.keys for group in moves.groups_of(tops)))
@@ -64,7 +67,9 @@ def independent(statements: Sequence[WriteStatement], moves: MoveSet) -> Sequenc
             or not statement.decodes_exactly
         ):
             break
-        if (values := tuple(map(filter.get, keys))) in seen:
+        if (values := tuple(map(filter.get, keys))) in seen or any(
+            _is_moved_on(key, filter[key], moves) for key in keys
+        ):
             break
         if "_id" not in paths and not _keeps(statement, related):
             break
@@ -72,10 +77,16 @@ def independent(statements: Sequence[WriteStatement], moves: MoveSet) -> Sequenc
     return statements[: len(seen)]
 
 
-def _is_moved_on(path: str, moves: MoveSet) -> bool:
-    """Whether an upsert could store a value there that a move turns into another statement's, as `toLower` does."""
+def _is_moved_on(path: str, value: object, moves: MoveSet) -> bool:
+    """Whether a move could turn the value that an upsert stores there into another statement's, as `toLower` does."""
     keys = tuple(path.split("."))
-    return any(overlap(keys, move.within + taken.path) for move in moves.near(keys) for taken in move.body)
+    for move in moves.near(keys):
+        for taken in move.body:
+            if not overlap(keys, source := move.within + taken.path):
+                continue
+            if source != keys or move.within or changed_kinds(move, taken) & kinds.kinds_of(value):
+                return True
+    return False
 
 
 def _keeps(statement: WriteStatement, keys: set[str]) -> bool:
@@ -102,7 +113,7 @@ async def update_together(
     """
     first = selections[0]
     # An upsert takes no `$expr`, and without one this guard would turn away most documents.
-    if any(each.is_upsert and "$expr" in each.touched.surely_current for each in selections):
+    if any(each.is_upsert and "$expr" in _guarded(each).surely_current for each in selections):
         return None
     try:
         if (owners := await owners_of(selections)) is None:
@@ -136,11 +147,28 @@ async def owners_of(selections: Sequence[WriteSelection]) -> dict[tuple[Any, ...
     return None if is_unclear else owners
 
 
+def _guarded(upsert: WriteSelection) -> MoveSet:
+    """The moves that an upsert's document must be current for: `touched`, less those that cannot change the result.
+
+    `$setOnInsert` does nothing to a document that exists. `$set` of a whole key leaves nothing of the old value, and so
+    nothing for moves that involve no other key.
+    """
+    statement, moves = upsert.statement, upsert.moves
+    if statement.is_replacement or EVERY_KEY in statement.written_keys or "$rename" in statement.change:
+        return upsert.touched
+    keys = set(read_by_filter(upsert.filter))
+    for operator, operands in statement.change.items():
+        for path in () if operator == "$setOnInsert" else operands:
+            if operator != "$set" or "." in path or any(each.keys != {path} for each in moves.groups_of({path})):
+                keys.add(path.partition(".")[0])
+    return guards.moves_of(*moves.groups_of(keys))
+
+
 def _on_found(selection: WriteSelection, id: Any) -> OutgoingStatement:
     if selection.steps.in_transaction:
         return selection.rewritten(every([selection.among([id]), selection.filter]), hint=guards.BY_ID)
     if selection.is_upsert:
-        filter = guards.never_inserting(id, every([selection.filter, selection.touched.plainly_current]))
+        filter = guards.never_inserting(id, every([selection.filter, _guarded(selection).plainly_current]))
         return selection.rewritten(filter, upsert=True, hint=guards.BY_ID)
     return on_document(selection, id, selection.filter, selection.touched)
 
@@ -155,5 +183,5 @@ def on_document(selection: WriteSelection, id: Any, filter: Filter, moves: MoveS
 def _on_any(selection: WriteSelection) -> OutgoingStatement:
     """Nothing matched at the time of the read. A current document that has come since may be written."""
     if selection.is_upsert:
-        return selection.upsert(selection.touched.plainly_current)
+        return selection.upsert(_guarded(selection).plainly_current)
     return selection.rewritten(every([selection.filter, selection.touched.surely_current]))
