@@ -20,10 +20,16 @@ ALWAYS: Final[Filter] = {}
 NO_DOCUMENT: Final[Filter] = {"_id": {"$lt": MinKey()}}
 """Unlike `NEVER`, MongoDB does not simplify this away, together with whatever stands beside it."""
 
+
+def only_if(condition: Any) -> Filter:
+    """For an expression that reads no document. MongoDB would test a constant false on each document, whereas an
+    empty range of `_id` costs nothing."""
+    return {"$expr": {"$gte": ["$_id", {"$cond": [condition, MinKey(), MaxKey()]}]}}
+
+
 _SPELLINGS: Final = ["\u00e9", "e\u0301"]
 """Of one letter. They are equal under every collation but the simple one."""
-IS_COLLATED: Final[Filter] = {"$expr": {"$gte": ["$_id", {"$cond": [{"$eq": _SPELLINGS}, MinKey(), MaxKey()]}]}}
-"""In an `$or`, MongoDB would test a constant false on each document. An empty range of `_id` costs nothing."""
+IS_COLLATED: Final[Filter] = only_if({"$eq": _SPELLINGS})
 
 _NEED_A_VALUE: Final = frozenset(
     {"$regex", "$options", "$mod", "$size", "$elemMatch", "$geoWithin", "$geoIntersects"}

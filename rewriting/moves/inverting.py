@@ -9,7 +9,6 @@ from bson import ObjectId, Regex
 
 from rewriting.language.move_syntax import Move, Taken
 from rewriting.language.syntax import Call
-from rewriting.logic.goals import Literal
 from rewriting.logic.order import order_key
 from rewriting.logic.regexes import escaped
 from rewriting.moves.conditions import PathTest
@@ -21,6 +20,8 @@ MOST_CASE_VARIANTS: Final = 4
 """For more values than this, the patterns for their other cases would take longer to compile than a scan of keys."""
 _MOST_PATTERNS: Final = 500
 _LONGEST_TEXT: Final = 200
+_ELEMENT_BYTES: Final = 12
+_MOST_BYTES: Final = 2**19
 _BOUNDS: Final = {"$gt": "floor", "$lte": "floor", "$gte": "ceiling", "$lt": "ceiling"}
 
 Operators = dict[str, Any]
@@ -101,11 +102,14 @@ class Inverter:
         values = [each for each in test.equal_to if isinstance(each, str)]
         if affixes.variable_of(call):
             return [{"$in": [self.derive(partial(affixes.stripped, call), each) for each in values]}]
-        if len(values) > MOST_CASE_VARIANTS:
+        beginnings = partial(_beginnings, affixes.separator_of(call))
+        if len(values) <= MOST_CASE_VARIANTS:
+            return [{"$in": self.derive(beginnings, each)} for each in values]
+        self.depend_on(values)  # How many beginnings they have is no part of the query's shape.
+        if any(len(each) > _LONGEST_TEXT for each in values):
             return None
-        following = call.arguments[1] if call.arguments[1:] else None
-        separator = following.value if isinstance(following, Literal) and isinstance(following.value, str) else ""
-        return [{"$in": self.derive(partial(_beginnings, separator), each)} for each in values]
+        found = list(dict.fromkeys(beginning for each in values for beginning in beginnings(each)))
+        return [{"$in": found}] if sum(map(len, found)) + _ELEMENT_BYTES * len(found) <= _MOST_BYTES else None
 
 
 def _either_case(text: str) -> str:

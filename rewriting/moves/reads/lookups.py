@@ -11,9 +11,10 @@ from rewriting.language.move_syntax import Path
 from rewriting.logic import kinds
 from rewriting.moves import firing
 from rewriting.moves.candidates import Candidates
-from rewriting.moves.conditions import Filter, PathTest
+from rewriting.moves.conditions import Filter, PathTest, every, only_if
 from rewriting.moves.expressions import (
     Expression,
+    all_hold,
     at,
     bound,
     either,
@@ -25,6 +26,7 @@ from rewriting.moves.expressions import (
     with_key,
 )
 from rewriting.moves.move_set import Stage, by_stage, in_turn
+from rewriting.moves.reads.join_keys import are_scalars, scalar_search
 from rewriting.moves.reads.stored import StoredCollection
 from rewriting.query.filters import NEVER
 
@@ -153,15 +155,25 @@ def _candidates(stored: StoredCollection, path: Path, known: Expression) -> list
             (place, {"$concatArrays": [known, [_NO_MATCH]]} if old else f"$${_LOCAL}")
             for old, place in enumerate(places)
         ]
+    scans: list[tuple[Expression, Filter]] = []
+    if computed is not NEVER:
+        is_simple = bool(stored.inverter and stored.inverter.is_simple)
+        narrow = scalar_search(path, stored.moves.near(path), known, is_simple=is_simple)
+        scans = [(True, computed)]
+        if narrow.others != computed:
+            more = (each for each in narrow.searches if each[0] not in places or each[1] is not known)
+            searches += [(place, {"$concatArrays": [values, [_NO_MATCH]]}) for place, values in more]
+            scans = [({"$not": [are_scalars(f"$${_LOCAL}")]}, computed)]
+            scans += [] if narrow.others is NEVER else [(are_scalars(f"$${_LOCAL}"), narrow.others)]
     stages: list[Stage] = []
     for number, (place, values) in enumerate(searches):
         stages.append({"$set": {"values": either({"$eq": ["$row", number]}, values, [_NO_MATCH])}})
         stages += _joined(stored, number, {"localField": "values", "foreignField": place})
-    rows = len(searches) + (computed is not NEVER)
-    if computed is not NEVER:
-        wanted = {"wanted": {"$eq": ["$row", len(searches)]}}
-        pipeline = [{"$match": {"$expr": "$$wanted"}}, {"$match": computed}]
-        stages += _joined(stored, len(searches), {"let": wanted, "pipeline": pipeline})
+    rows = len(searches) + len(scans)
+    for number, (condition, filter) in enumerate(scans, len(searches)):
+        wanted = {"wanted": all_hold([{"$eq": ["$row", number]}, condition])}
+        pipeline = [{"$match": every([only_if("$$wanted"), filter])}]
+        stages += _joined(stored, number, {"let": wanted, "pipeline": pipeline})
     # The current place comes last, so that on a standalone server a document made current meanwhile is not missed.
     first: list[Stage] = [{"$limit": 1}, {"$replaceWith": {"row": list(reversed(range(rows)))}}, {"$unwind": "$row"}]
     found = {"$ifNull": [*(f"$found{number}" for number in range(rows)), None]}
