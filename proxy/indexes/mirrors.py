@@ -91,10 +91,12 @@ def _at_old_places(index: Index, moves: MoveSet, forms: Forms) -> Iterator[dict[
         if len(set(combination)) == len(combination) and (old := [each for each in combination if each not in options]):
             required = dict.fromkeys(old[:1] if combination in stored else combination, _EXISTS)
             yield {"key": dict(zip(combination, ways, strict=True)), "partialFilterExpression": required}
-    # MongoDB scans for an `$or` unless each branch has an index, even a branch that finds nothing.
-    for place in next(iter(options.values()))[1:]:
-        if place not in options and all(each[0] != place for each in stored):
-            yield {"key": {place: ways[0]}, "sparse": True}
+    # An `$or` is only as narrow and as ordered as the index of its worst branch, even of one that finds nothing.
+    for number, (path, (_, *old)) in enumerate(options.items()):
+        for place in old:
+            if place not in options and all(each[number] != place for each in stored):
+                key = {place if each == path else each: way for each, way in index["key"].items()}
+                yield {"key": key} | ({"partialFilterExpression": {place: _EXISTS}} if ways[1:] else {"sparse": True})
 
 
 def ttl_mirrors(index: Index, moves: MoveSet) -> list[dict[str, Any]] | None:

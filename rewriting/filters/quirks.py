@@ -13,6 +13,10 @@ engine would compile the filter on every run, which a short read does not repay.
 8.0: tests/proxy/engine/test_planning.py."""
 COMPILED_STAGES: Final = frozenset({"$group", "$count", "$sortByCount", "$bucket", "$lookup"})
 
+UNSIMPLIFIED: Final[dict[str, Any]] = {"$jsonSchema": {"minProperties": 0}}
+"""Every document passes this condition, and MongoDB leaves a filter that has it as it is. Otherwise it would take a
+condition that is repeated in a branch of an `$or` out of that branch. 8.0: tests/costs/test_cliffs.py."""
+
 NO_ID_BOUNDS: Final[dict[str, Any]] = {"_id": {"$type": "regex"}}
 """No document passes this, and MongoDB takes no bounds from an `$or` that has it. In a backward scan of a clustered
 collection it would exchange the inclusive and the exclusive bound. 6.0 to 8.0: tests/differential/rules."""

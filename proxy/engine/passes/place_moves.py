@@ -39,8 +39,9 @@ def place_moves(plan: Plan) -> None:
     is_merged = plan.ordered and all(scan.limit for scan in plan.scans)
     if not is_merged and (not moves or plan.scans[1:] or plan.scans[0].hint or statement.stages(plan.context)):
         return
-    filters = [unguarded(scan.filter, moves, plan.own.inverter) for scan in plan.scans]
     sorts_here = is_merged or any(map(moves.affect, statement.sort))
+    indexes = () if sorts_here else plan.own.indexes  # An ordered scan has a branch for each index already.
+    filters = [unguarded(scan.filter, moves, plan.own.inverter, indexes) for scan in plan.scans]
     if None in filters or (projection := _projection(plan, statement, sorts_here)) is None:
         return
     builder = _Builder(plan, statement, projection, list(filter(None, filters)))

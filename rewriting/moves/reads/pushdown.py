@@ -9,16 +9,18 @@ from typing import Any, Final, NamedTuple
 from bson import ObjectId
 
 from rewriting.filters.indexes import Index
+from rewriting.filters.quirks import UNSIMPLIFIED
 from rewriting.language.move_syntax import Path
 from rewriting.logic import value_tests
 from rewriting.moves.candidates import Candidates
 from rewriting.moves.conditions import Filter, PathTest, every, none, operators_of, some
 from rewriting.moves.inverting import Inverter
 from rewriting.moves.move_set import MoveSet
-from rewriting.query.filters import NEVER, branches_of, conjuncts
+from rewriting.query.filters import NEVER, branches_of, conjuncts, paths_in
 from rewriting.query.reach import read_by_filter
 
 _MAX_COMBINATIONS: Final = 16
+_LONGEST_REPEATED_LIST: Final = 1000
 _COMPARED: Final = (str, int, float, datetime.datetime, ObjectId)
 _CONNECTIVES: Final = {"$and": every, "$or": some, "$nor": none}
 
@@ -102,7 +104,7 @@ def pushed_down(
         else:
             stored.append(Candidates(inverter=inverter).of_filter(condition, moves.moves))
             recheck.append(condition)
-    joined = every([*stored, *_combined(by_path, indexes, moves)])
+    joined = every([*stored, *_combined(by_path, conjunction.plain, indexes, moves)])
     # MongoDB must see every condition, to find fault with one.
     return Pushdown({"$and": [conjunction.plain, NEVER]} if joined is NEVER else joined, every(recheck))
 
@@ -111,26 +113,52 @@ def _alternatives(filter: Filter) -> list[Filter]:
     return list(filter["$or"]) if filter.keys() == {"$or"} else [filter]
 
 
-def _combined(cases: Mapping[Path, list[Filter]], indexes: Sequence[Index], moves: MoveSet) -> Iterator[Filter]:
+def _combined(
+    cases: Mapping[Path, list[Filter]], plain: Filter, indexes: Sequence[Index], moves: MoveSet
+) -> Iterator[Filter]:
     """An `$or` for each path. But MongoDB narrows a compound index by two keys only if they are in one branch."""
     rest = {".".join(path): each for path, each in cases.items()}
+    alternatives = []
     if len(rest) > 1:
         together = max(([key for key in index["key"] if key in rest] for index in indexes), key=len, default=[])
         if len(together) > 1 and math.prod(len(rest[key]) for key in together) <= _MAX_COMBINATIONS:
             choices = itertools.product(*([(key, each) for each in rest.pop(key)] for key in together))
-            yield some(_with_null_bounds(dict(choice), moves) for choice in choices)
-    yield from map(some, rest.values())
+            alternatives.append([_with_null_bounds(dict(choice), indexes, moves) for choice in choices])
+    for branches in [*alternatives, *rest.values()]:
+        yield some([_with_unmoved_keys(each, plain, indexes) for each in branches] if branches[1:] else branches)
 
 
-def _with_null_bounds(cases: Mapping[str, Filter], moves: MoveSet) -> Filter:
+def _with_unmoved_keys(branch: Filter, plain: Filter, indexes: Sequence[Index]) -> Filter:
+    """Repeats in a branch the conditions on its mirror's other keys: `{mail: "a"}` as `{mail: "a", tenant: 1}`.
+
+    MongoDB narrows a partial index by no condition from outside the `$or`, and would read all of the tenant.
+    """
+    tested = set(paths_in(branch))
+    mirrors = (each for each in indexes if not tested.isdisjoint(paths_in(each.get("partialFilterExpression"))))
+    keys = {key for index in mirrors for key in index["key"]} - tested
+    repeated = [{key: value} for key, value in conjuncts(plain) if key in keys and _gives_bounds(value)]
+    return every([branch, *repeated, UNSIMPLIFIED]) if repeated and branch is not NEVER else branch
+
+
+def _gives_bounds(condition: object) -> bool:
+    return all(
+        name in (*value_tests.COMPARISONS, "$regex", "$options")
+        or (name == "$in" and isinstance(operand, list) and len(operand) <= _LONGEST_REPEATED_LIST)
+        for name, operand in operators_of(condition).items()
+    )
+
+
+def _with_null_bounds(cases: Mapping[str, Filter], indexes: Sequence[Index], moves: MoveSet) -> Filter:
     """Says that a value which comes from an old place has nothing at the current one.
 
-    A mixture of old and current places may have no mirror. The application's own index then shows that it is empty.
+    A mixture of places that no document has may have no mirror. Another index then shows that it is empty.
     """
     old = [key for key, case in cases.items() if _is_at_an_old_place(case, key, moves)]
+    places = [set(paths_in(case)) for case in cases.values()]
+    if any(all(not each.isdisjoint(index["key"]) for each in places) for index in indexes) and len(old) == len(cases):
+        old = []
     # An undefined value gives way to a move, and from MongoDB 8.0 no longer equals null.
-    bounds = (some([{key: None}, {key: {"$type": "undefined"}}]) for key in old if len(old) < len(cases))
-    return every([*cases.values(), *bounds])
+    return every([*cases.values(), *(some([{key: None}, {key: {"$type": "undefined"}}]) for key in old)])
 
 
 def _is_at_an_old_place(case: Filter, key: str, moves: MoveSet) -> bool:
@@ -148,25 +176,33 @@ class Unguarded(NamedTuple):
     """Comparisons with scalars, by the path of the current form that must pass them."""
 
 
-def unguarded(filter: Mapping[str, Any], moves: MoveSet, inverter: Inverter | None) -> Unguarded | None:
+def unguarded(
+    filter: Mapping[str, Any], moves: MoveSet, inverter: Inverter | None, indexes: Sequence[Index] = ()
+) -> Unguarded | None:
     """A smaller filter, for a reader that applies the moves itself and gives up at a conflict.
 
     Under `mail => email`, `{email: "a"}` becomes `{$or: [{email: "a"}, {mail: "a"}]}`. None if the reader would have to
     evaluate more than comparisons.
     """
     conjunction = split(filter, moves)
+    by_path: dict[Path, list[Filter]] = {}
     stored, recheck = [conjunction.plain], {}
     for test in conjunction.tests:
         sources, key = moves.sources(test.path), ".".join(test.path)
         if not sources.doubts and test.needs_a_value:
-            stored.append(some(test.at(place).filter for place in sources.places))
-        elif not sources.doubts and (cases := sources.cases(test)):
-            stored.append(some(cases))
+            cases = [test.at(place).filter for place in sources.places]
+        elif not sources.doubts and (guarded := sources.cases(test)):
+            cases = guarded
         elif _only_compares(test) and key not in recheck:
-            stored.append(Candidates(inverter=inverter).of_test(test, moves.near(test.path)))
+            cases = _alternatives(Candidates(inverter=inverter).of_test(test, moves.near(test.path)))
             recheck[key] = test.operators
         else:
             return None
+        if test.path in by_path:
+            stored.append(some(cases))
+        else:
+            by_path[test.path] = cases
+    stored += _combined(by_path, conjunction.plain, indexes, moves)
     for condition in conjunction.others:
         inner = [unguarded(branch, moves, inverter) for branch in branches_of(condition.get("$or")) or ()]
         if inner and all(each is not None and not each.recheck for each in inner):

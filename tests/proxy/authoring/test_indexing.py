@@ -38,7 +38,7 @@ def test_a_compound_index_is_mirrored_on_each_stored_combination_and_holds_only_
         "mail created": 1,
         "shop created": 2,
     }
-    assert [key for key, count in held.items() if not count] == ["unused"]
+    assert [key for key, count in held.items() if not count] == ["unused at"]
     assert "mongoreason_mirror_mail_1_created_-1" in database.people.index_information()
 
 
