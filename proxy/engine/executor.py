@@ -19,9 +19,9 @@ from proxy.cursors.registry import Cursors
 from proxy.cursors.sorted_merge import NoSortKey
 from proxy.engine import unreplicated
 from proxy.engine.operators.fan_out import FanOut, dry_run
-from proxy.engine.operators.operator import Execution, LongRead, Relay
+from proxy.engine.operators.operator import Backoff, Execution, LongRead, Relay
 from proxy.engine.planner import NO_STATISTICS, Planned, Planner
-from proxy.engine.readers import NoTransaction, Reader, SnapshotReader, TransactionReader
+from proxy.engine.readers import LatestReader, NotLatest, NoTransaction, Reader, SnapshotReader, TransactionReader
 from proxy.engine.statements.statement import Statement
 from proxy.metadata import costs, read_times
 from proxy.metadata.statistics import Statistics, StatisticsProvider
@@ -48,6 +48,8 @@ class Executor:
         self._provider = provider
         self._pool = pool
         self._cursors = cursors
+        self._quiet = Backoff()
+        """Whether the latest snapshot has lately been the present."""
 
     async def execute(self, statement: Statement, trace: Trace) -> bytes | None:
         """None if the client's command can go to MongoDB as it is."""
@@ -249,7 +251,7 @@ class Executor:
         may_be_short = planned.physical.short.is_due()
         if kind is TransactionReader and may_be_short:
             try:
-                if (reply := await self._in_one_reply(planned, TransactionReader(operation))) is not None:
+                if (reply := await self._at_present(planned)) is not None:
                     return reply
                 may_be_short = False
             except NoTransaction:
@@ -261,6 +263,19 @@ class Executor:
             if error.code not in _NO_SNAPSHOT:
                 raise
         return await unreplicated.answer(self._planner, planned, self._on)
+
+    async def _at_present(self, planned: Planned) -> bytes | None:
+        """One moment of a primary's newest data. None if the answer is too long for one reply."""
+        operation = planned.statement.operation
+        if self._quiet.is_due() and not planned.statement.binding.is_sharded:
+            try:
+                reply = await self._in_one_reply(planned, LatestReader(operation))
+            except NotLatest:
+                self._quiet.missed()
+            else:
+                self._quiet.hit()
+                return reply
+        return await self._in_one_reply(planned, TransactionReader(operation))
 
     async def _snapshot_for(self, planned: Planned) -> Statistics | None:
         names = list(planned.statement.binding.names or planned.physical.collections)

@@ -14,7 +14,8 @@ from bson import Binary, Int64
 from bson.raw_bson import RawBSONDocument
 
 from proxy.base.errors import Code, CommandError
-from proxy.mongo.operation import API_FIELDS, Command, Operation
+from proxy.mongo import raw
+from proxy.mongo.operation import API_FIELDS, SESSION_FIELDS, Command, Operation
 from proxy.mongo.replies import Page
 from rewriting.query.pipelines import stages_in
 
@@ -33,11 +34,16 @@ _OF_THE_TRANSACTION: Final = frozenset(
         Code.OperationNotSupportedInTransaction,
     }
 )
+_SNAPSHOT: Final = {"level": "snapshot"}
 _TRANSIENT: Final = "TransientTransactionError"
 
 
 class NoTransaction(Exception):
     """MongoDB would not finish the read in a transaction, which says nothing of the read itself."""
+
+
+class NotLatest(Exception):
+    """Something has been written since the snapshot that was read."""
 
 
 class Reader:
@@ -72,6 +78,49 @@ class SnapshotReader(Reader):
         return await self._operation.read_all([command | self._moment for command in commands])
 
 
+class LatestReader(Reader):
+    """Reads the newest committed snapshot. That costs less than a transaction, and is the present between writes."""
+
+    name = "latest"
+
+    def __init__(self, operation: Operation) -> None:
+        super().__init__(operation, expires=True)
+
+    async def read(self, commands: Sequence[Command]) -> list[RawBSONDocument]:
+        operation = self._operation
+        each = operation.fields(*SESSION_FIELDS) | {"readConcern": _SNAPSHOT, "maxTimeMS": _millis_for(operation)}
+        waiting = [operation.client.run(command | each) for command in commands]
+        replies = await asyncio.gather(*waiting) if waiting[1:] else [await waiting[0]]
+        failures = []
+        for reply in replies:
+            try:
+                operation.accept(reply)
+            except CommandError as error:
+                failures.append(error)
+        # Every write moves the server's clock on before it is acknowledged.
+        clock = _timestamp(replies[0], b"\x11clusterTime\0")
+        if not failures and clock and all(_timestamp(each, b"\x11atClusterTime\0") == clock for each in replies):
+            return replies
+        for reply in replies:
+            if reply["ok"] and "cursor" in reply:
+                await self.kill(Page.of(reply))
+        # The document that an expression failed on may have been deleted since.
+        if not failures or "executor error" in failures[0].message.lower():
+            raise NoTransaction if failures and failures[0].code == Code.MaxTimeMSExpired else NotLatest
+        raise _outside_a_transaction(failures[0])
+
+
+def _timestamp(reply: RawBSONDocument, opening: bytes) -> bytes:
+    """The payload of the last such element, which follows the documents. Decoding would take those apart too."""
+    encoded = raw.bytes_of(reply)
+    start = encoded.rfind(opening) + len(opening)
+    return encoded[start : start + 8] if start >= len(opening) else b""
+
+
+def _millis_for(operation: Operation) -> int:
+    return int(min(operation.time_limit().get("maxTimeMS", _TRANSACTION_MILLIS), _TRANSACTION_MILLIS))
+
+
 class TransactionReader(Reader):
     """Reads the primary's newest data, `w: 1` writes included, in a read-only transaction of one round trip."""
 
@@ -96,8 +145,7 @@ class TransactionReader(Reader):
         session = sessions.pop() if sessions else {"id": Binary.from_uuid(uuid.uuid4())}
         shared = {"lsid": session, "txnNumber": Int64(next(self._numbers)), "autocommit": False}
         shared |= operation.fields(*API_FIELDS)
-        millis = min(operation.time_limit().get("maxTimeMS", _TRANSACTION_MILLIS), _TRANSACTION_MILLIS)
-        each = shared | {"$db": operation.database, "maxTimeMS": millis}
+        each = shared | {"$db": operation.database, "maxTimeMS": _millis_for(operation)}
         opening: Command = {"startTransaction": True}
         if "afterClusterTime" in operation.read_concern:
             opening |= operation.fields("readConcern", "$clusterTime")

@@ -165,6 +165,8 @@ class Operation:
     def accept(self, reply: RawBSONDocument) -> RawBSONDocument:
         """Notes a reply to one of the commands that stand for the client's, and raises its error if it has one."""
         self._last_reply = reply
+        if raw.bytes_of(reply).startswith(b"\3cursor\0", 4):  # Only a success begins so.
+            return reply
         if reply.get("code") == Code.Unauthorized and "to execute command" in reply["errmsg"]:
             # MongoDB quotes the command, and a rewritten one would reveal the rules and the stored keys.
             message = f"not authorized on {self.database} to execute command {self.name}"

@@ -41,6 +41,8 @@ class Pool:
         # `--max-cursors` bounds the connections. A cap here would let slow branches starve the change streams.
         options = {"maxIdleTimeMS": 60_000, **client_options, "maxPoolSize": None, "server_selector": _only_addressee}
         self.client: AsyncMongoClient[Any] = AsyncMongoClient(**options)
+        self._topology: object = None
+        self._types: dict[MemberAddress, int] = {}
 
     def is_secondary(self, member: MemberAddress) -> bool:
         return self._type_of(member) == SERVER_TYPE.RSSecondary
@@ -104,5 +106,7 @@ class Pool:
             _addressee.reset(token)
 
     def _type_of(self, member: MemberAddress) -> int:
-        server = self.client.topology_description.server_descriptions().get(member)
-        return SERVER_TYPE.Unknown if server is None else server.server_type
+        if (topology := self.client.topology_description) is not self._topology:  # The driver replaces it on a change.
+            self._topology = topology
+            self._types = {address: each.server_type for address, each in topology.server_descriptions().items()}
+        return self._types.get(member, SERVER_TYPE.Unknown)

@@ -4,7 +4,8 @@ MongoDB takes longer to parse the stages of a few moves than to run a short read
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, Final
 
 from proxy.engine.operators.fields import (
     Fields,
@@ -27,6 +28,9 @@ from rewriting.language.syntax import Call, Variable
 from rewriting.logic import kinds, value_tests
 from rewriting.logic.goals import Literal
 from rewriting.moves.conversions import CONVERSIONS
+
+_REMEMBERED_VALUES: Final = 16
+_LONGEST_REMEMBERED: Final = 40
 
 Step = Callable[[Fields], None]
 Term = Callable[[Sequence[Value]], Value]
@@ -95,26 +99,60 @@ def _firing(move: Move) -> Step:
         return _rename(body[0][0], head[0][0])
     in_place = {path for path, _ in body} == {path for path, _ in head}
 
+    tests = [(path, _test(taken, in_place)) for path, taken in body]
+
     def fire(fields: Fields) -> None:
         values = []
-        for path, taken in body:
-            if (value := value_at(fields, path)) is None or not _matches(value, taken, in_place):
+        for path, matches in tests:
+            if (value := value_at(fields, path)) is None or not matches(value):
                 return
             values.append(value)
-        results = [term(values) for _, term in head]
+        results = [(path, term(values)) for path, term in head]
         for path, _ in body:
             take(fields, path)
-        for (path, _), result in zip(head, results, strict=True):
+        for path, result in results:
             put(fields, path, result)
 
+    if len(body) == len(head) == len(body[0][0]) == len(head[0][0]) == 1:
+        return _between_keys(body[0][0][0], tests[0][1], head[0][0][0], head[0][1], fire)
     return fire
+
+
+def _between_keys(source: bytes, matches: Callable[[Value], bool], target: bytes, term: Term, otherwise: Step) -> Step:
+    """A conversion from one key of a document to another that it lacks, without the generality."""
+    start, opening = len(source) + 2, target + b"\0"
+
+    def fire(fields: Fields) -> None:
+        if target in fields:
+            otherwise(fields)
+        elif (element := fields.get(source)) and matches(value := element[:1] + element[start:]):
+            result = term((value,))
+            del fields[source]
+            fields[target] = result[:1] + opening + result[1:]
+
+    return fire
+
+
+def _test(taken: Taken, in_place: bool) -> Callable[[Value], bool]:
+    """A value that a move tests, such as a status, is mostly one of a few."""
+    test = partial(_matches, taken=taken, in_place=in_place)
+    if not taken.tests:
+        return test
+    remembered = lru_cache(_REMEMBERED_VALUES)(test)
+    return lambda value: remembered(value) if len(value) <= _LONGEST_REMEMBERED else test(value)
 
 
 def _rename(source: Path, target: Path) -> Step:
     """The commonest move, without the generality."""
 
+    old, new = source[0], target[0]
+    is_flat, start, opening = len(source) == len(target) == 1, len(old) + 2, new + b"\0"
+
     def fire(fields: Fields) -> None:
-        if (value := take(fields, source)) is not None:
+        if is_flat and new not in fields and (element := fields.get(old)) and element[0] != raw.UNDEFINED:
+            del fields[old]
+            fields[new] = element[:1] + opening + element[start:]
+        elif (value := take(fields, source)) is not None:
             if value[0] == raw.UNDEFINED:
                 raise Miss
             put(fields, target, value)
@@ -123,7 +161,11 @@ def _rename(source: Path, target: Path) -> Step:
 
 
 def _default(head: Sequence[tuple[Path, Term]]) -> Step:
+    only_key = head[0][0][0] if len(head) == len(head[0][0]) == 1 else None
+
     def fire(fields: Fields) -> None:
+        if only_key in fields:
+            return
         missing = [(path, term) for path, term in head if value_at(fields, path) is None]
         if missing and head[1:]:  # Whether it fires then depends on the other keys' values.
             raise Miss

@@ -16,6 +16,7 @@ Path = tuple[bytes, ...]
 Value = bytes
 """An element's type and payload, without its name."""
 
+_STRING: Final = 0x02
 _LENGTH_AT: Final = INT32.unpack_from
 _SIZES: Final[list[int | None]] = [None] * 256
 """By type: how far an element goes beyond its name. If negative, how far beyond what its own length says."""
@@ -96,6 +97,8 @@ def put(fields: Fields, path: Path, value: Value) -> None:
 
 def decoded(value: Value) -> Any:
     """A type that Python would take for another is a miss."""
+    if value[0] == _STRING and value[5:].isascii():
+        return value[5:-1].decode()
     if value[0] in (raw.UNDEFINED, raw.DB_POINTER, raw.SYMBOL):
         raise Miss
     try:

@@ -25,6 +25,8 @@ from rewriting.logic import value_tests
 
 RECORD_ID: Final = "__mongoreason_record"
 _RECORD_ID: Final = RECORD_ID.encode()
+_STORED: Final = b"\0"
+"""Where a document's stored form waits among its fields. No key can have this name."""
 _STRING: Final = 0x02
 _ALIKE_IN_ANY_COLLATION: Final = frozenset({0x01, 0x05, 0x07, 0x08, 0x09, raw.NULL, 0x10, 0x11, 0x12, 0x13})
 _NO_VALUE: Final = b"%c" % raw.NULL
@@ -45,6 +47,8 @@ class Output:
     directions: Sequence[int]
     is_simple: bool
     """Whether strings compare byte by byte."""
+    selecting: MoveApplier | None = None
+    """Only the moves that the filter and the sort depend on, where most documents will be skipped."""
 
     @property
     def end(self) -> int | None:
@@ -52,7 +56,12 @@ class Output:
 
     def current(self, fields: Fields, recheck: Mapping[str, Any] | None, *, may_drop: bool = False) -> bool:
         """Applies the moves. False if the document is no match after all."""
-        self.applier.apply(fields)
+        if self.selecting is None:
+            self.applier.apply(fields)
+        else:
+            stored = document_of(fields)
+            self.selecting.apply(fields)
+            fields[_STORED] = stored
         if recheck is None or all(self._passes(fields, *each) for each in recheck.items()):
             return True
         if may_drop and self.is_simple:
@@ -75,6 +84,8 @@ class Output:
         return directed(key, self.directions)
 
     def presented(self, fields: Fields) -> bytes:
+        if (stored := fields.pop(_STORED, None)) is not None:
+            self.applier.apply(fields := fields_of(stored))
         for name in self.unwanted:
             fields.pop(name, None)
         return document_of(fields)

@@ -113,7 +113,13 @@ class _Builder:
             find.count_option("limit"),
             list(find.sort.values()),
             has_simple_collation(find),
+            self._selecting() if find.count_option("skip") > 2 * find.count_option("limit") > 0 else None,
         )
+
+    def _selecting(self) -> MoveApplier:
+        keys = {key.partition(".")[0] for scan in self._plan.scans for key in scan.order or self._find.sort}
+        keys.update(key for scan in self._plan.scans for key in read_by_filter(scan.filter))
+        return MoveApplier(move for group in self._plan.own.moves.groups_of(keys) for move in group.moves)
 
     def _command(self, filter: Filter, sort: Mapping[str, int], limit: int, *, record_ids: bool = False) -> Any:
         projection = self._projection.sent | ({RECORD_ID: {"$meta": "recordId"}} if record_ids else {})
