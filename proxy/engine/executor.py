@@ -44,6 +44,8 @@ class Executor:
     def __init__(self, mode: str, planner: Planner, provider: StatisticsProvider, pool: Pool, cursors: Cursors) -> None:
         """`mode` is the value of `--plan`."""
         self._mode = mode
+        self._keeps_cursors = mode != "direct"
+        """Under `--plan direct`, a balancer may send a cursor's `getMore` to another proxy."""
         self._planner = planner
         self._provider = provider
         self._pool = pool
@@ -110,7 +112,7 @@ class Executor:
             await statement.operation.kill(page)
 
     def execution(self, planned: Planned, reader: Reader) -> Execution:
-        return Execution(planned.statement.original, planned.constants, reader, self._cursors)
+        return Execution(planned.statement.original, planned.constants, reader, self._cursors, self._keeps_cursors)
 
     async def _run(self, planned: Planned, trace: Trace) -> bytes:
         """Raises `LongRead` for a long read that had better do without its summary."""
@@ -185,7 +187,8 @@ class Executor:
         if self._does_without_summary(planned):
             raise LongRead
         spools = statement.can_leave_connection and self._planner.documents(statement) <= _MOST_SPOOLED
-        if spools and not planned.physical.fan_out and (reply := await self._run_elsewhere(planned, known)) is not None:
+        spools = spools and self._keeps_cursors and not planned.physical.fan_out
+        if spools and (reply := await self._run_elsewhere(planned, known)) is not None:
             return reply
         present = replace(known, snapshot=None, members=(), optimistic=False)
         planned = await self._planner.plan_with(statement, planned.shape, present, trace)
@@ -287,7 +290,8 @@ class Executor:
         reader = SnapshotReader(statement.operation, known.read_concern)
         if (may_be_short or not statement.original.has_cursor) and (reply := await self._in_one_reply(planned, reader)):
             return reply
-        if statement.can_leave_connection and (reply := await self._run_elsewhere(planned, known)) is not None:
+        spools = self._keeps_cursors and statement.can_leave_connection
+        if spools and (reply := await self._run_elsewhere(planned, known)) is not None:
             return reply
         # This cursor is MongoDB's own, and fails with `SnapshotTooOld` if it is read too slowly.
         return await self._on(planned, SnapshotReader(statement.operation, known.read_concern, expires=False))

@@ -56,6 +56,7 @@ class Execution:
     constants: Sequence[Any]
     reader: Reader
     cursors: Cursors
+    keeps_cursors: bool
 
     async def cursor_reply(self, reply: RawBSONDocument, documents: Sequence[bytes]) -> bytes:
         """The whole answer, in one of MongoDB's replies. What passes the client's batch size waits in the proxy."""
@@ -64,8 +65,8 @@ class Execution:
         if size is None or len(documents) <= size or options.get("singleBatch"):
             return with_batch(reply, raw.array_of(documents[:size]))
         rest = raw.array_of(documents[size:])
-        if not self.cursors.can_keep(rest):
-            raise LongRead
+        if not (self.keeps_cursors and self.cursors.can_keep(rest)):
+            raise LongRead if self.reader.expires else Miss
         first = Page.of(reply)._replace(batch=raw.array_of(documents[:size]))
         return await self.cursors.adopt(self.statement.operation, first, rest)
 

@@ -6,7 +6,7 @@ fires needs none, and any other is a miss.
 
 import heapq
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
 from typing import Any, ClassVar, Final, NamedTuple
@@ -15,13 +15,13 @@ from bson.raw_bson import RawBSONDocument
 
 from proxy.cursors.sort_keys import BY_TYPE, directed
 from proxy.engine.operators.applier import MoveApplier
-from proxy.engine.operators.fields import Fields, Path, decoded, document_of, fields_of, value_at
+from proxy.engine.operators.fields import Fields, Path, document_of, fields_of, value_at
 from proxy.engine.operators.operator import Execution, Miss, Operator
+from proxy.engine.operators.recheck import Recheck
 from proxy.mongo import raw
 from proxy.mongo.operation import Command
 from proxy.mongo.replies import MAX_BATCH_BYTES, Page, whole_batch
 from rewriting.filters.templates import Fill
-from rewriting.logic import value_tests
 
 RECORD_ID: Final = "__mongoreason_record"
 _RECORD_ID: Final = RECORD_ID.encode()
@@ -54,7 +54,7 @@ class Output:
     def end(self) -> int | None:
         return self.skip + self.limit if self.limit else None
 
-    def current(self, fields: Fields, recheck: Mapping[str, Any] | None, *, may_drop: bool = False) -> bool:
+    def current(self, fields: Fields, recheck: Recheck | None, *, may_drop: bool = False) -> bool:
         """Applies the moves. False if the document is no match after all."""
         if self.selecting is None:
             self.applier.apply(fields)
@@ -62,17 +62,11 @@ class Output:
             stored = document_of(fields)
             self.selecting.apply(fields)
             fields[_STORED] = stored
-        if recheck is None or all(self._passes(fields, *each) for each in recheck.items()):
+        if recheck is None or recheck.passes(fields):
             return True
         if may_drop and self.is_simple:
             return False
         raise Miss
-
-    def _passes(self, fields: Fields, key: str, operators: Mapping[str, Any]) -> bool:
-        first, *below = key.split(".")
-        value = value_at(fields, (first.encode(),))
-        members = [] if value is None else list(_members(decoded(value), below))
-        return all(any(value_tests.passes(each, *test) for each in members) for test in operators.items())
 
     def key(self, fields: Fields, paths: Sequence[Path]) -> list[Any]:
         key = []
@@ -92,14 +86,6 @@ class Output:
 
     def describe(self) -> dict[str, Any]:
         return {"moves": [move.text for move in self.applier.moves], "skip": self.skip, "limit": self.limit}
-
-
-def _members(value: Any, path: Sequence[str]) -> Iterator[Any]:
-    for each in value if isinstance(value, list) else (value,):
-        if not path:
-            yield each
-        elif isinstance(each, dict) and path[0] in each:
-            yield from _members(each[path[0]], path[1:])
 
 
 async def _documents(execution: Execution, commands: Sequence[Command]) -> tuple[RawBSONDocument, list[list[bytes]]]:
@@ -143,7 +129,7 @@ class ApplyMoves(Operator):
         if is_cut and self.needs_all:
             raise Miss
         if output.recheck or self.sort:
-            recheck = output.recheck(execution.constants)[""] if output.recheck else None
+            recheck = Recheck(output.recheck(execution.constants)[""]) if output.recheck else None
             matches = [each for each in map(fields_of, documents) if output.current(each, recheck, may_drop=not is_cut)]
             if self.sort:
                 matches.sort(key=lambda fields: (output.key(fields, self.sort), _tie(fields, output.directions[0])))
@@ -200,7 +186,7 @@ class MergeSorted(Operator):
         output, count = self.output, self.output.end
         assert count is not None
         reply, batches = await _documents(execution, self.commands(execution.constants))
-        recheck = output.recheck(execution.constants)[""] if output.recheck else None
+        recheck = Recheck(output.recheck(execution.constants)[""]) if output.recheck else None
         runs = [self._run(number, batch, recheck) for number, batch in enumerate(batches)]
         found = list(itertools.islice(_each_once(heapq.merge(*runs, key=_key_of)), count + 1))
         # Which of two equal keys comes first must not depend on their stored forms, or pages would overlap.
@@ -216,7 +202,7 @@ class MergeSorted(Operator):
         return answer
 
     def _run(
-        self, number: int, documents: Sequence[bytes], recheck: Mapping[str, Any] | None
+        self, number: int, documents: Sequence[bytes], recheck: Recheck | None
     ) -> Iterator[tuple[list[Any], int, Fields]]:
         output, branch = self.output, self.branches[number]
         for fields in map(fields_of, documents):
@@ -230,7 +216,7 @@ class MergeSorted(Operator):
                 key += directed([BY_TYPE[record[0]](record[len(_RECORD_ID) + 2 :])], (self.ties,))
             yield key, number, fields
 
-    def _keyless(self, documents: Sequence[bytes], recheck: Mapping[str, Any] | None, count: int) -> list[Fields]:
+    def _keyless(self, documents: Sequence[bytes], recheck: Recheck | None, count: int) -> list[Fields]:
         """The last branch tests no place, so if its limit has not cut it, it has every match."""
         if len(documents) >= count:
             raise Miss

@@ -124,7 +124,8 @@ def test_explained_and_profiled_commands_agree(server, client, name):
                 break
         assert sent in (explained, tried + explained), title
         answering = next(each["command"] for each in entries if essence(each["command"]) == explained[-1])
-        assert ("autocommit" in answering) == (reasoning["reads"] == "transaction"), title
+        is_at_present = "autocommit" in answering or answering.get("readConcern") == {"level": "snapshot"}
+        assert is_at_present == (reasoning["reads"] == "transaction"), title
         assert reasoning["operator"] == "relay" or reasoning["commands"] in [each["commands"] for each in tree], title
 
 
