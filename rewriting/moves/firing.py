@@ -118,7 +118,11 @@ class _Firing:
         paths = [*(taken.path for taken in self.move.body), *(path for path, _ in forward.head)]
         paths += (path for path in self._head if not any(starts_with(path, other) for other in consumed))
         pairs = ((at(self.node, path), at("$$again", path)) for path in dict.fromkeys(paths))
-        return all_hold(either(is_missing(old), is_missing(new), same(old, new)) for old, new in pairs)
+        restored = [either(is_missing(old), is_missing(new), same(old, new)) for old, new in pairs]
+        # A null at an older key would give way. The newer client sees it, unless the move takes it.
+        takes_null = len(forward.body) == 1 and forward.body[0].kinds & kinds.NULL and not forward.body[0].tests
+        nulls = (path for path in self._head if path not in paths and not takes_null)
+        return all_hold([*restored, *({"$not": [of_kind(at(self.node, path), kinds.NULL)]} for path in nulls)])
 
     def _decide(self, fired: Expression, unmatched: Any, conflict: Any, failed: Any) -> Expression:
         decided = fired if self.move.winner else either(all_hold(self._fits()), fired, conflict)

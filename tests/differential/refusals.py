@@ -31,6 +31,7 @@ DOCUMENTED = [
     Documented(rf"the stage \$graphLookup cannot reason about {_KEY} in \S+", "queries.md", "`$graphLookup`"),
     Documented(r"the rewriting passes the limit on (states|filter bytes|nesting|work) .*", "queries.md", "| work |"),
     Documented(r"\$\w+ on a key that moves affect needs a path without positions .*", "moves.md", "array positions"),
+    Documented(r"a positional projection is not supported beside the array position .*", "moves.md", "array positions"),
     Documented(r"this update may leave a key of a unique index of .*", "indexes.md", "cannot be told beforehand"),
 ]
 

@@ -88,11 +88,17 @@ def test_under_moves_the_mirrors_serve_the_applications_queries(mongod, database
     database.events.create_index([("email", 1), ("at", -1)])
     assert len(proposed(index("--apply", "--json"))) == 2
     events = start_proxy(mongod, moves, "--always", f"{database_name}.*").connect()[database_name].events
-    database.command("profile", 2)
-    within = events.find({"email": "user1", "at": {"$gte": 100, "$lt": 120}})
-    assert sorted(each["at"] for each in within) == list(range(101, 120, 4))
-    assert [each["at"] for each in events.find({"email": "user1"}).sort("at", -1).limit(3)] == [597, 593, 589]
-    database.command("profile", 0)
-    of_the_client = {"docsExamined": {"$exists": True}, "appName": {"$exists": False}}
-    reads = database.system.profile.find({"ns": events.full_name, **of_the_client})
-    assert 0 < max(each["docsExamined"] for each in reads) <= 30
+
+    def most_examined():
+        database.system.profile.drop()
+        database.command("profile", 2)
+        within = events.find({"email": "user1", "at": {"$gte": 100, "$lt": 120}})
+        assert sorted(each["at"] for each in within) == list(range(101, 120, 4))
+        assert [each["at"] for each in events.find({"email": "user1"}).sort("at", -1).limit(3)] == [597, 593, 589]
+        database.command("profile", 0)
+        of_the_client = {"docsExamined": {"$exists": True}, "appName": {"$exists": False}}
+        reads = database.system.profile.find({"ns": events.full_name, **of_the_client})
+        return max(each["docsExamined"] for each in reads)
+
+    # Only the stored combinations have mirrors, and the sort learns which those are from path statistics.
+    wait_until(lambda: 0 < most_examined() <= 30, "reads that examine at most 30 documents")

@@ -251,6 +251,9 @@ class Migration:
     def _gives_again(self, move, older, given, node, back):
         again = copy.deepcopy(older)
         self._apply(move, again, given)
+        self._apply(move, seen := copy.deepcopy(node), given)
+        if any(_get(seen, path) is None for path in back.head.keys() - {*back.body, *move.head}):
+            return False
         # A new null gives way to what is there, so nothing is lost by it.
         values = ((_get(node, path), _get(again, path)) for path in {*back.body, *move.head})
         return all(_equal(old, new) or (old is None and not move.back) for old, new in values)
