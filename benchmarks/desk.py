@@ -98,25 +98,26 @@ def _writes(desk: Desk, race: Race, twin: Collection, ours: Collection, options:
     return rows
 
 
-def _processor_times(desk: Desk, proxy: Proxy, client: MongoClient, look_ups: int) -> dict[str, float]:
-    """Milliseconds for each command. The proxy has no rules for the twin, so it relays what is sent there."""
-    random, process = Random(3), psutil.Process(proxy.process.pid)
+def _processor_times(desk: Desk, proxy: Proxy, bare: Proxy, look_ups: int) -> dict[str, float]:
+    """Milliseconds for each command. The `bare` proxy has no rules, so it relays a find without decoding it."""
+    random, client, relayed = Random(3), proxy.connect(), bare.connect()
     finds = {
-        _RELAYED: lambda number: client.twin.tickets.find_one({"_id": ticket_id(number)}),
+        _RELAYED: lambda number: relayed.twin.tickets.find_one({"_id": ticket_id(number)}),
         "a look-up by _id": lambda number: client.desk.tickets.find_one({"_id": ticket_id(number)}),
         "a look-up by number": lambda number: client.desk.tickets.find_one({"number": number}),
     }
 
-    def used() -> float:
+    def used(name: str) -> float:
+        process = psutil.Process((bare if name == _RELAYED else proxy).process.pid)
         return sum(sum(each.cpu_times()[:2]) for each in [process, *process.children(recursive=True)])
 
     seconds, each_turn = dict.fromkeys(finds, 0.0), look_ups // _TURNS
     for turn, (name, find) in itertools.product(range(1 + _TURNS), finds.items()):
-        before = used()
+        before = used(name)
         if not all(find(random.randrange(desk.size)) for _ in range(each_turn)):
             raise SystemExit(f"{name} found nothing")
         # The first turn only makes the command's shape known.
-        seconds[name] += used() - before if turn else 0
+        seconds[name] += used(name) - before if turn else 0
     return {name: 1000 * total / (_TURNS * each_turn) for name, total in seconds.items()}
 
 
@@ -161,7 +162,8 @@ def measure(options: argparse.Namespace) -> dict[str, dict]:
         race = Race(twin, ours, partial(counted, [server.client]) if options.examined else timed, options.rounds)
         results["reads"] = dict(_reads(desk, race, options))
         if _wanted(options, _PROCESSOR) and not options.examined:
-            results[_PROCESSOR] = _processor_times(desk, proxy, through, options.look_ups)
+            with Proxy(folder / "bare", server.uri) as bare:
+                results[_PROCESSOR] = _processor_times(desk, proxy, bare, options.look_ups)
         results["writes"] = _writes(desk, race, twin, ours, options)
     return {name: rows for name, rows in results.items() if rows}
 
