@@ -14,7 +14,7 @@ from rewriting.filters.sources import KeySource
 from rewriting.moves.conditions import PathTest
 from rewriting.moves.inverting import MOST_CASE_VARIANTS, Inverter
 from rewriting.moves.move_set import MoveSet
-from rewriting.moves.reads.layouts import KeyLayout, Location, Origin, origins_of
+from rewriting.moves.reads.layouts import KeyLayout, Location, Origin, conversion_of, origins_of
 from rewriting.moves.reads.pipelines import Translator
 from rewriting.moves.reads.pushdown import split
 from rewriting.moves.reads.stored import StoredCollection, no_others
@@ -79,7 +79,7 @@ def moved_keys(statement: Statement) -> tuple[Sources, bool]:
 
 def _needs_spellings(test: PathTest, stored: StoredCollection) -> bool:
     """Whether an index could find what passes, if it were known how the stored values are spelled."""
-    origins = origins_of(".".join(test.path), stored.moves) or ()
+    origins = _origins(".".join(test.path), stored.moves)
     indexed = [each for each in origins if each.move and any(each.path in index["key"] for index in stored.indexes)]
     values = test.equal_to
     if values is not None and len(values) <= MOST_CASE_VARIANTS:
@@ -110,7 +110,7 @@ def joined_keys(statement: Statement) -> dict[str, Sources]:
 
 def _origins(key: str, moves: MoveSet) -> list[Origin]:
     """Of a key that is only tested, it is enough to know which paths have a value."""
-    return origins_of(key, moves) or list(map(Origin, moves.places_of(key)))
+    return origins_of(key, moves) or conversion_of(key, moves) or list(map(Origin, moves.places_of(key)))
 
 
 def _sources(keys: Sequence[str], moves: MoveSet) -> Sources:

@@ -21,6 +21,8 @@ class Origin(NamedTuple):
     path: str
     move: Move | None = None
     """The conversion on the way, if there is one."""
+    always_moves: bool = True
+    """False if a document may keep the value there, and lack the key."""
 
     @property
     def function(self) -> str | None:
@@ -50,7 +52,7 @@ class KeyLayout:
     def spellings(self) -> dict[Move, list[Spelling]]:
         found: dict[Move, dict[Spelling, None]] = {}
         for key, origins in self.origins.items():
-            for path, move in origins:
+            for path, move, _ in origins:
                 locations = (group[key] for group, _ in self.groups)
                 used = (each.spelling for each in locations if each and each.path == path and each.spelling)
                 if move is not None:
@@ -71,6 +73,24 @@ def origins_of(key: str, moves: MoveSet) -> list[Origin] | None:
     """None unless moves only rename a top-level key, or convert it once by a function that has spellings."""
     found = _origins((key,), moves.near((key,))) if "." not in key else None
     return found if found and len({origin.path for origin in found}) == len(found) else None
+
+
+def conversion_of(key: str, moves: MoveSet) -> list[Origin] | None:
+    """For a key that one move converts, even under a condition or in a subdocument. Enough for a filter, not a sort."""
+    path = tuple(key.split("."))
+    near = moves.near(path)
+    own = [each for each in near if affects(each, path)]
+    if len(own) != 1 or (move := own[0]).within or len(move.body) != 1 or len(move.head) != 1:
+        return None
+    (taken,), ((target, term),) = move.body, move.head
+    if not (isinstance(term, Call) and term.function in SPELLINGS and term.arguments[0] in taken.variables):
+        return None
+    if target != path or taken.items is not None or any(affects(each, taken.path) for each in near if each != move):
+        return None
+    if not is_plain(path + taken.path) or any(map(str.isdigit, path + taken.path)):
+        return None
+    source = Origin(".".join(taken.path), move, always_moves=False)
+    return [source] if taken.path == path else None if overlap(taken.path, path) else [Origin(key), source]
 
 
 def _origins(path: Path, moves: Sequence[Move]) -> list[Origin] | None:

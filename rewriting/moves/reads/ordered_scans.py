@@ -86,6 +86,8 @@ class OrderedScan:
         layout = self._stored.layout
         if layout is None or not set(map(".".join, self._moved)) <= layout.origins.keys():
             return None
+        if not all(origin.always_moves for key in self._sort for origin in layout.origins.get(key, ())):
+            return None
         listed, groups = list(layout.irregular), []
         for group, ids in layout.groups:
             if (narrowed := without(filter, layout.absent(group))) is NEVER:

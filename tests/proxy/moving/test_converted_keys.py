@@ -162,3 +162,51 @@ def test_sparse_indexes_do_not_hide_a_half_moved_document(mongod, database_name,
         direct.create_index(keys, sparse=True)
     proxied = start_proxy(mongod, MOVES, "--always", direct.full_name).connect()[database_name].tickets
     assert proxied.count_documents({"tenant": 1, "status": "open"}) == len(forms)
+
+
+def test_a_conversion_under_a_condition_or_into_a_subdocument_is_found_by_index(mongod, database_name, start_proxy):
+    direct = mongod.client[database_name]
+    moves = 'when {kind: "a"}: {created: $t} => {at: toDate($t)}\n{sent: $t} => {mail.at: toDate($t)}'
+    for number in range(600):
+        text, kind = (ODD_SPELLINGS if number % 50 == 0 else SPELLINGS)[number % 2](moment(number)), "aab"[number % 3]
+        mail = {"mail": "blocked", "sent": text} if number % 7 == 0 else {"mail": {"at": moment(number)}}
+        twin = {"_id": number, "kind": kind} | ({"at": moment(number)} if kind == "a" else {"created": text}) | mail
+        old = {"_id": number, "kind": kind, "created": text, "sent": text} | (mail if number % 7 == 0 else {})
+        direct.twin.insert_one(twin)
+        direct.tickets.insert_one(old if number % 5 else twin)
+    for key in ("at", "created", "mail.at", "sent"):
+        direct.tickets.create_index(key)
+    proxied = start_proxy(mongod, moves, "--always", direct.tickets.full_name).connect()[database_name].tickets
+    for key in ("at", "mail.at"):
+        filter = {key: day(90)["createdAt"]}
+
+        def read(filter=filter):
+            ours = sorted(proxied.find(filter, comment="measured"), key=lambda each: each["_id"])
+            assert ours == direct.twin.find(filter).to_list()
+
+        assert 0 < fewest_examined(direct, read) <= SIZE // 10
+        later, first = {key: {"$gte": moment(90)}}, {"sort": [(key, 1)], "limit": 15}
+        assert proxied.find(later, **first).to_list() == direct.twin.find(later, **first).to_list()
+
+
+@pytest.mark.parametrize("key", ["name", "path", "tags"])
+def test_a_join_on_a_computed_key_finds_what_the_twins_does(mongod, database_name, start_proxy, key):
+    direct = mongod.client[database_name]
+    moves = """
+    {first: $f, last: $l} => {name: concat($f, "--", $l)}
+    {page: $p} => {path: concat("$é", $p, "é")}
+    {tag: $t} => {tags: [$t]}
+    """
+    texts = ["", "a", "a-", "-a", "é--ü", "$é", "é"]
+    for number, (one, other) in enumerate((one, other) for one in texts for other in texts):
+        direct.tickets.insert_one({"_id": number, "first": one, "last": other, "page": one, "tag": other})
+        direct.twin.insert_one({"_id": number, "name": f"{one}--{other}", "path": f"$é{one}é", "tags": [other]})
+    values = [*direct.twin.distinct(key), None, 5, "$é", "x", [["a"]], ["a", "a---a", "$éaé"], ["a", None], {"a": 1}]
+    direct.users.insert_many({"_id": number, "value": value} for number, value in enumerate(values))
+    proxied = start_proxy(mongod, moves, "--always", f"{database_name}.*").connect()[database_name]
+
+    def joined(database, source):
+        lookup = {"from": source, "localField": "value", "foreignField": key, "as": "found"}
+        return [sorted(each["_id"] for each in row["found"]) for row in database.users.aggregate([{"$lookup": lookup}])]
+
+    assert joined(proxied, "tickets") == joined(direct, "twin")
