@@ -110,6 +110,10 @@ def _as_data(report: CheckReport) -> dict[str, Any]:
             {"file": rule.position.source, "line": rule.position.line, "move": move}
             for rule, move in likely_renames(report.rules)
         ],
+        "scans": [
+            {"namespace": name, "key": key, "uses": uses, "file": move.position.source, "line": move.position.line}
+            for name, key, move, uses in report.scans
+        ],
         "keysNeedingSummary": keys_needing_summary(report.rules),
         "ontologies": [{"file": file, **asdict(each)} for file, each in report.ontologies.items()],
     }
@@ -132,6 +136,7 @@ def _show(report: CheckReport) -> None:
         return
     _show_rules(report)
     show_findings("Left alone", left_alone(report.effects))
+    _show_scans(report)
     _show_ways_back(report)
     if renames := list(likely_renames(report.rules)):
         say('-> means "also". If older documents have the first key instead of the second, and an application should')
@@ -163,6 +168,16 @@ def _show_rules(report: CheckReport) -> None:
             for each in statements
         ]
         table(rows, right=[0])
+        say()
+
+
+def _show_scans(report: CheckReport) -> None:
+    if report.scans:
+        say(("Indexed keys on which these reads may scan the older documents, until they are migrated", "bold"))
+        table(
+            [(line_of(move.position), "dim"), name, (key, "cyan"), ", ".join(uses)]
+            for name, key, move, uses in report.scans
+        )
         say()
 
 

@@ -19,6 +19,7 @@ from proxy.mongo import access, raw
 from proxy.mongo.operation import Command, document_at
 from rewriting.language import syntax
 from rewriting.language.move_syntax import Move
+from rewriting.moves.scans import of_read
 from summaries.catalog import Catalog
 
 _MAX_INT64: Final = 2**63 - 1
@@ -96,6 +97,8 @@ class Explainer:
         }
         if statement.binding.has_moves:
             report["moves"] = list(map(describe_rule, statement.binding.own.moves.moves))
+            found = () if plan.own.view else of_read(plan.own, statement.filter, statement.sort)
+            report["scans"] = [{"key": key, "use": use} | describe_rule(move) for key, use, move in found]
         if statement.binding.is_virtual or await self._threads.run(statement.operation, statement.infers, inline=False):
             return report | await self._rewriting(planned, plan)
         nothing: dict[str, Any] = {"rules": [], "treeQueries": 1, "paths": [], "unindexed": []}

@@ -32,6 +32,9 @@ def show_explanation(report: Mapping[str, Any], *, full: bool) -> None:
         say((_knowledge(report["summary"]), "dim"))
     if report["summary"].get("scansWithoutOne"):
         say(_SCANS)
+    for each in report.get("scans", ()):
+        what = f"no index narrows the {each['use']} on {each['key']} among the documents that this move changes: "
+        say(("warning: ", "bold yellow"), what, flattened(each["rule"]))
     unindexed = set(report.get("unindexed", ()))
     paths = [[(path, "cyan"), ("no index" if path in unindexed else "", "yellow")] for path in report["paths"]]
     _section("Stored paths", paths, most)

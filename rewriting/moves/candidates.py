@@ -51,6 +51,8 @@ class Candidates:
         self._inverter = inverter or Inverter()
         self._steps = 0
         self._stand_in = stand_in
+        self.unnarrowed: list[Move] = []
+        """The moves through which a test has admitted every document that they may change."""
 
     def of_filter(self, filter: Mapping[str, Any], moves: Sequence[Move]) -> Filter:
         return every(self._of_condition(key, value, moves) for key, value in conjuncts(filter))
@@ -167,7 +169,12 @@ class Candidates:
                 return self.of_test(PathTest(test.path, {"$elemMatch": wider}), earlier) if wider else ALWAYS
             if wider is None and (keys := list(_tests_of_keys(test.path, inner))):
                 return every(self.of_test(one, [*earlier, move]) for one in keys)
-        return some([self.of_test(test, earlier), self.of_body(move, earlier)])
+        return some([self.of_test(test, earlier), self._all_of(move, earlier)])
+
+    def _all_of(self, move: Move, earlier: Sequence[Move], unlike: int = 0, at: Taken | None = None) -> Filter:
+        if (found := self.of_body(move, earlier, unlike, at)) is not NEVER:
+            self.unnarrowed.append(move)
+        return found
 
     def _from_term(self, test: PathTest, depth: int, term: HeadTerm, move: Move, earlier: Sequence[Move]) -> Filter:
         below = test.path[depth:]
@@ -183,12 +190,12 @@ class Candidates:
             return every([self.of_body(move, earlier), self._might_pass(term.value, test)])
         if isinstance(term, Call) and not below and (len(move.body) <= 1 or term.function == "concat"):
             return self._from_call(test, term, move, earlier)
-        return self.of_body(move, earlier)
+        return self._all_of(move, earlier)
 
     def _from_call(self, test: PathTest, call: Call, move: Move, earlier: Sequence[Move]) -> Filter:
         argument = affixes.variable_of(call) or call.arguments[0]
         if not isinstance(argument, Variable) or not (source := _source(test, (), argument, move)):
-            return self.of_body(move, earlier)
+            return self._all_of(move, earlier)
         keeps, taken = functions.FUNCTIONS[call.function].keeps, move.source_of(argument)
         inverter = self._inverter
 
@@ -210,7 +217,7 @@ class Candidates:
             others = self.of_body(move, earlier, keeps | kinds.OBJECT_ID, taken)
             converted = some([*(one.filter for one in ranges), others])
         else:
-            converted = self.of_body(move, earlier, keeps, taken)
+            converted = self._all_of(move, earlier, keeps, taken)
         return some([converted, self.of_test(test.at(source), earlier)] if keeps else [converted])
 
     def _might_pass(self, value: object, test: PathTest) -> Filter:

@@ -25,6 +25,31 @@ def test_every_cliff_is_of_a_listed_kind(testbed, seed):
 
 
 @pytest.mark.server
+@pytest.mark.parametrize("old_share", [0, 0.5])
+def test_moved_keys_in_compound_indexes_joins_and_bulks(testbed, old_share):
+    forms = {"state": "map and rename", "rank": "when and convert", "email": "join", "tags": "wrap", "owner": "hoist"}
+    forms["lines"] = "each removes"
+    shapes = [
+        ("find", {"state": "equality", "seq": "equality"}),
+        ("count", {"state": "equality", "seq": "range"}),
+        ("page", {"state": "equality", "seq": "sort down"}),
+        ("find", {"state": "equality", "owner": "short $in"}),
+        ("count", {"rank": "equality"}),
+        ("find", {"email": "long $in"}),
+        ("$lookup", {"email": "foreign key"}),
+        ("$lookup", {"tags": "foreign key"}),
+        ("bulk of upserts", {"seq": "equality"}),
+    ]
+    world = World(1000 + int(100 * old_share))
+    world.schema, world.old_share = Schema(forms, (frozenset(forms), frozenset(["owner"]))), old_share
+    world.indexes = [dict.fromkeys(keys, 1) for keys in dict.fromkeys(tuple(uses) for _, uses in shapes)]
+    with serving(testbed, world) as sides:
+        drawn = [Shape(verb, dict.fromkeys(uses, 1), uses) for verb, uses in shapes]
+        cliffs = [cliff for shape in drawn for cliff in cliffs_of(testbed, world, shape, *sides)]
+    assert not cliffs, "\n".join(map(str, cliffs))
+
+
+@pytest.mark.server
 def test_a_missing_mirror_is_found(testbed):
     world, look_up = World(0), Shape("find", {"email": 1}, {"email": "equality"})
     world.schema = Schema({"email": "rename"}, (frozenset(["email"]),))

@@ -3,12 +3,15 @@
 import asyncio
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from pymongo.collection import Collection
 
 from proxy.authoring.census import Census, Tally
 from proxy.authoring.checking.keys import is_slip_for, position_of
 from proxy.authoring.checking.versions import RoundTrips, try_ways_back
 from proxy.authoring.stored import StoredData, name_of
-from proxy.indexes import audit
+from proxy.indexes import audit, places, stored_forms
 from proxy.indexes.upkeep import IndexedCollection
 from proxy.migrating.obstacles import refuse_shard_key
 from proxy.migrating.paging import Pace, durably, id_batches
@@ -20,9 +23,20 @@ from rewriting import RuleError, Rules
 from rewriting.base.errors import Problem
 from rewriting.language.move_syntax import ArrayTerm, Move, Path, is_wildcard, named_part
 from rewriting.logic import kinds
+from rewriting.moves import scans
 from rewriting.moves.effects import changed_kinds
 from rewriting.moves.move_set import MoveSet
 from rewriting.moves.versions.ways_back import ways_back
+from rewriting.query.paths import split
+
+
+class IndexScan(NamedTuple):
+    """The uses of an indexed key that may examine every document that a move has yet to change."""
+
+    namespace: str
+    key: str
+    move: Move
+    uses: list[str]
 
 
 @dataclass(slots=True)
@@ -32,6 +46,7 @@ class TriedMoves:
     errors: list[Problem] = field(default_factory=list)
     warnings: list[Problem] = field(default_factory=list)
     lost: RoundTrips = field(default_factory=dict)
+    scans: list[IndexScan] = field(default_factory=list)
 
 
 def try_moves(rules: Rules, data: StoredData) -> TriedMoves:
@@ -54,9 +69,21 @@ def try_moves(rules: Rules, data: StoredData) -> TriedMoves:
                 for ids in id_batches(collection, Pace(batch=5_000, advance=advance)):
                     survey.add(collection, moves, ids)
                     try_ways_back(collection, ways, ids, tried.lost)
+            tried.scans += _scans(collection, moves, survey.effects)
     if not tried.errors:
         tried.warnings += _slips(survey.effects, stored_at, data)
     return tried
+
+
+def _scans(collection: Collection[Any], moves: MoveSet, effects: dict[Move, MoveEffect]) -> list[IndexScan]:
+    stored = [] if "viewOn" in collection.options() else list(collection.list_indexes())
+    keys = dict.fromkeys(key for index in stored_forms.of_the_twin(stored, moves) for key in index["key"])
+    uses: dict[tuple[str, Move], list[str]] = {}
+    for key in keys:
+        if not places.is_old_key(key, moves) and any(effects[move].fires for move in moves.near(split(key))):
+            for scan in scans.of_key(key, moves):
+                uses.setdefault((key, scan.move), []).append(scan.use)
+    return [IndexScan(collection.full_name, key, move, each) for (key, move), each in uses.items()]
 
 
 def _slips(effects: dict[Move, MoveEffect], stored_at: dict[str, MoveSet], data: StoredData) -> Iterator[Problem]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from proxy.authoring.checking.idle_rules import idle_rules
 from proxy.authoring.checking.keys import false_wildcards
-from proxy.authoring.checking.moves import try_moves
+from proxy.authoring.checking.moves import IndexScan, try_moves
 from proxy.authoring.checking.pitfalls import pitfalls
 from proxy.authoring.checking.versions import RoundTrips, missing_ways_back
 from proxy.authoring.stored import StoredData
@@ -37,6 +37,7 @@ class CheckReport:
     warnings: list[Problem] = field(default_factory=list)
     effects: dict[Move, MoveEffect] = field(default_factory=dict)
     lost: RoundTrips = field(default_factory=dict)
+    scans: list[IndexScan] = field(default_factory=list)
     saw_data: bool = False
     joins: "OntologyCheck | None" = None
 
@@ -53,7 +54,7 @@ class CheckReport:
         """Adds what the stored documents show."""
         tried = try_moves(self.rules, data)
         self.errors += tried.errors
-        self.effects, self.lost, self.saw_data = tried.effects, tried.lost, True
+        self.effects, self.lost, self.scans, self.saw_data = tried.effects, tried.lost, tried.scans, True
         if not self.errors:
             found = [*idle_rules(self.rules, data), *tried.warnings]
             self.warnings = _merged(self.doubtful_keys, found, self.statements) + self.doubtful_moves

@@ -153,10 +153,9 @@ def _with_null_bounds(cases: Mapping[str, Filter], indexes: Sequence[Index], mov
 
     A mixture of places that no document has may have no mirror. Another index then shows that it is empty.
     """
-    old = [key for key, case in cases.items() if _is_at_an_old_place(case, key, moves)]
     places = [set(paths_in(case)) for case in cases.values()]
-    if any(all(not each.isdisjoint(index["key"]) for each in places) for index in indexes) and len(old) == len(cases):
-        old = []
+    has_index = any(all(not each.isdisjoint(index["key"]) for each in places) for index in indexes)
+    old = [] if has_index else [key for key, case in cases.items() if _is_at_an_old_place(case, key, moves)]
     # An undefined value gives way to a move, and from MongoDB 8.0 no longer equals null.
     return every([*cases.values(), *(some([{key: None}, {key: {"$type": "undefined"}}]) for key in old)])
 
