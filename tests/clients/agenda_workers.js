@@ -14,7 +14,7 @@ const errors = [];
 const workers = Array.from({ length: WORKERS }, (_, number) => {
   const backend = new MongoBackend({ address });
   // Agenda polls whether or not its last poll was answered, so a short interval swamps a busy machine.
-  const agenda = new Agenda({ backend, name: `worker ${number}`, processEvery: 2000, defaultLockLimit: 15 });
+  const agenda = new Agenda({ backend, name: `worker ${number}`, processEvery: 500, defaultLockLimit: 15 });
   const record = ({ attrs }) => runs.push({ worker: number, name: attrs.name, order: attrs.data.order });
   agenda.define("send", async (job) => {
     record(job);

@@ -178,6 +178,30 @@ class StableReads:
             pages = (jobs.seen.find().sort("state", direction).skip(skip).limit(30) for skip in range(0, SIZE, 30))
             assert faults_in(document["_id"] for page in pages for document in page) == {}
 
+    def test_tied_pages_from_different_plans_while_forms_change(self, site, kind):
+        jobs = Jobs(site, kind, lambda number: number % 3, [["state"], ["tenant"]])
+
+        def found(way, skip):
+            return jobs.seen.find().sort("state", way).skip(skip).limit(20)
+
+        def aggregated(way, skip):
+            return jobs.seen.aggregate([{"$sort": {"state": way}}, {"$skip": skip}, {"$limit": 20}])
+
+        for is_mirrored in (True, False):
+            if not is_mirrored:
+                for index in list(jobs.stored.list_indexes()):
+                    if "st" in index["key"]:
+                        jobs.stored.drop_index(index["name"])
+                jobs.written.database.command("mongoreason", "refresh", collection="jobs")
+            for way in (1, -1):
+                rows = []
+                for number, read in enumerate([found, aggregated] * 2):
+                    rows += read(way, 20 * number)
+                    jobs.rewrite({"_id": {"$mod": [5, number]}}, old=bool(number % 2))
+                # Through mongos ties go by `_id`, and elsewhere as in the application's index.
+                assert [each["_id"] for each in rows] == (list(range(SIZE)) if site.cluster else _ORDER)[::way][:80]
+                assert not [key for each in rows for key in each if key.startswith("__")]
+
     def test_the_first_open_job_while_a_worker_takes_them(self, site, kind):
         jobs, turns, taken = Jobs(site, kind, lambda _: False, _INDEXES[:2]), threading.Semaphore(0), [0]
         rounds, each_turn = 40, 5

@@ -9,7 +9,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
-from typing import Any, ClassVar, Final, NamedTuple
+from typing import Any, ClassVar, Final, Literal, NamedTuple
 
 from bson.raw_bson import RawBSONDocument
 
@@ -22,8 +22,8 @@ from proxy.mongo import raw
 from proxy.mongo.operation import Command
 from proxy.mongo.replies import MAX_BATCH_BYTES, Page, whole_batch
 from rewriting.filters.templates import Fill
+from rewriting.filters.ties import RECORD_ID
 
-RECORD_ID: Final = "__mongoreason_record"
 _RECORD_ID: Final = RECORD_ID.encode()
 _STORED: Final = b"\0"
 """Where a document's stored form waits among its fields. No key can have this name."""
@@ -47,6 +47,8 @@ class Output:
     directions: Sequence[int]
     is_simple: bool
     """Whether strings compare byte by byte."""
+    tie_way: int
+    """The direction in which equal keys are ordered."""
     selecting: MoveApplier | None = None
     """Only the moves that the filter and the sort depend on, where most documents will be skipped."""
 
@@ -77,10 +79,15 @@ class Output:
             key.append(BY_TYPE[value[0]](value[1:]))
         return directed(key, self.directions)
 
+    def tie(self, fields: Fields) -> list[Any]:
+        """By record id if the command has asked for that, and otherwise by `_id`."""
+        value = value_at(fields, (_RECORD_ID,)) or value_at(fields, (b"_id",)) or _NO_VALUE
+        return directed([BY_TYPE[value[0]](value[1:])], (self.tie_way,))
+
     def presented(self, fields: Fields) -> bytes:
         if (stored := fields.pop(_STORED, None)) is not None:
             self.applier.apply(fields := fields_of(stored))
-        for name in self.unwanted:
+        for name in (*self.unwanted, _RECORD_ID):
             fields.pop(name, None)
         return document_of(fields)
 
@@ -132,7 +139,7 @@ class ApplyMoves(Operator):
             recheck = Recheck(output.recheck(execution.constants)[""]) if output.recheck else None
             matches = [each for each in map(fields_of, documents) if output.current(each, recheck, may_drop=not is_cut)]
             if self.sort:
-                matches.sort(key=lambda fields: (output.key(fields, self.sort), _tie(fields, output.directions[0])))
+                matches.sort(key=lambda fields: (output.key(fields, self.sort), output.tie(fields)))
             page = list(map(output.presented, matches[output.skip : output.end]))
         else:
             page = list(map(self._current, documents))[output.skip :]
@@ -148,10 +155,30 @@ class ApplyMoves(Operator):
         return output.presented(fields)
 
 
-def _tie(fields: Fields, direction: int) -> Any:
-    """By `_id`, as in the sort that MongoDB would do in this operator's place."""
-    value = value_at(fields, (b"_id",)) or _NO_VALUE
-    return directed([BY_TYPE[value[0]](value[1:])], (direction,))
+@dataclass(frozen=True)
+class SortFew(Operator):
+    """One `aggregate` that sorts in memory, and gives up at `most` candidates. It can run in a transaction."""
+
+    name: ClassVar[str] = "sortFew"
+    command: Fill
+    most: int
+
+    @staticmethod
+    def pipeline(stages: Sequence[Any], most: int) -> list[Any]:
+        """`stages` begin with a `$match` on stored keys."""
+        return [stages[0], {"$limit": most}, {"$facet": {"candidates": [{"$count": "n"}], "page": stages[1:]}}]
+
+    def commands(self, constants: Sequence[Any]) -> list[Command]:
+        return [self.command(constants)]
+
+    async def run(self, execution: Execution) -> bytes:
+        reply, ((document,),) = await _documents(execution, self.commands(execution.constants))
+        facets = raw.wrap(document)
+        if any(each["n"] == self.most for each in facets["candidates"]):
+            raise Miss
+        answer = await _reply(execution, reply, list(map(raw.bytes_of, facets["page"])))
+        self.count()
+        return answer
 
 
 class OrderedFind(NamedTuple):
@@ -173,8 +200,8 @@ class MergeSorted(Operator):
     output: Output
     finds_all: bool
     """False if documents without a sort key may follow those that the branches find."""
-    ties: int
-    """0 if the branches have no record ids. Otherwise 1 or -1: an index has equal keys in that order of them."""
+    settles: Literal["no ties", "ties in a branch", "all ties", "any order"]
+    """Any other tie is a miss. Which of two equal keys comes first must not depend on their stored forms."""
 
     def commands(self, constants: Sequence[Any]) -> list[Command]:
         return [branch.command(constants) for branch in self.branches]
@@ -188,14 +215,17 @@ class MergeSorted(Operator):
         reply, batches = await _documents(execution, self.commands(execution.constants))
         recheck = Recheck(output.recheck(execution.constants)[""]) if output.recheck else None
         runs = [self._run(number, batch, recheck) for number, batch in enumerate(batches)]
-        found = list(itertools.islice(_each_once(heapq.merge(*runs, key=_key_of)), count + 1))
-        # Which of two equal keys comes first must not depend on their stored forms, or pages would overlap.
-        if not self.ties and any(a[0] == b[0] and a[1] != b[1] for a, b in itertools.pairwise(found)):
-            raise Miss
+        merged = _each_once(heapq.merge(*runs, key=_key_of))
+        found = list(itertools.islice(merged, count))
+        if found and self.settles in ("no ties", "ties in a branch"):
+            tied = itertools.takewhile(lambda each: each[0] == found[-1][0], merged)
+            pairs = itertools.pairwise(itertools.chain(found, tied))
+            if any(a[0] == b[0] and (a[1] != b[1] or self.settles == "no ties") for a, b in pairs):
+                raise Miss
         page = [fields for _, _, fields in found]
         if len(page) < count and not self.finds_all:
             page += self._keyless(batches[-1], recheck, count)
-            if len(page) != len(batches[-1]):
+            if len(page) != len(batches[-1]) or (self.settles == "no ties" and len(page) > len(found) + 1):
                 raise Miss
         answer = await _reply(execution, reply, list(map(output.presented, page[output.skip : count])))
         self.count()
@@ -208,13 +238,10 @@ class MergeSorted(Operator):
         for fields in map(fields_of, documents):
             if branch.place and (value_at(fields, branch.place) or _NO_VALUE) == _NO_VALUE:
                 return
-            record = fields.pop(_RECORD_ID, None)
             if not branch.is_current:
                 output.current(fields, recheck)
             key = output.key(fields, branch.keys)
-            if record is not None:
-                key += directed([BY_TYPE[record[0]](record[len(_RECORD_ID) + 2 :])], (self.ties,))
-            yield key, number, fields
+            yield key + output.tie(fields) if self.settles == "all ties" else key, number, fields
 
     def _keyless(self, documents: Sequence[bytes], recheck: Recheck | None, count: int) -> list[Fields]:
         """The last branch tests no place, so if its limit has not cut it, it has every match."""
@@ -222,7 +249,6 @@ class MergeSorted(Operator):
             raise Miss
         found = list(map(fields_of, documents))
         for fields in found:
-            fields.pop(_RECORD_ID, None)
             self.output.current(fields, recheck)
         first = self.branches[-1].keys[0]
         return [fields for fields in found if (value_at(fields, first) or _NO_VALUE) == _NO_VALUE]

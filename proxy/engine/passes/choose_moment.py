@@ -14,8 +14,18 @@ def choose_moment(plan: Plan) -> None:
         plan.needs_snapshot = True
     elif statement.reads_others and own.moves:
         plan.needs_snapshot = not own.is_time_series
+    elif statement.reads_others and _joins_inferable_keys(plan):
+        plan.needs_snapshot = not any(each.is_time_series for each in plan.names.values())
     elif not (own.is_time_series or _has_one_order(plan)):
         plan.needs_snapshot = bool(own.moves) or _may_meet_inferable_key(plan)
+
+
+def _joins_inferable_keys(plan: Plan) -> bool:
+    """A join may scan an index for each stored path of an inferable key, as a filter may."""
+    statement = plan.statement
+    rules, database = statement.binding.inferring, statement.operation.database
+    indexed = (each for each in plan.names.values() if each.indexes[1:])
+    return any(rules.for_collection(f"{database}.{each.name}").inferable for each in indexed)
 
 
 def _may_meet_inferable_key(plan: Plan) -> bool:

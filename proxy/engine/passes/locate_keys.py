@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from proxy.engine.plan import Plan
-from proxy.engine.statements.statement import SIMPLE_COLLATION, Statement
+from proxy.engine.statements.statement import Statement
 from proxy.metadata.path_statistics import SPELLED, PathStatistics
 from rewriting.filters.sources import KeySource
 from rewriting.moves.conditions import PathTest
@@ -34,21 +34,13 @@ def locate_keys(plan: Plan) -> None:
             layout = _layout([known.joined[name][0]], known.joined[name][1], stored.moves)
         elif is_own and known.paths and known.snapshot and not statement.reads_others and moved_keys(statement)[0]:
             layout = _layout(known.keys, known.paths, statement.binding.own.moves)
-        is_simple = has_simple_collation(statement) and not stored.view
+        is_simple = statement.has_simple_collation and not stored.view
         inverter = Inverter(
             is_simple, derive=templates.derive, depend_on=lambda values: plan.shaped_by([{"": list(values)}])
         )
         if layout is not None:
             inverter = replace(inverter, spellings=layout.spellings, irregular=layout.irregular)
         plan.names[name] = replace(stored, inverter=inverter, layout=layout)
-
-
-def has_simple_collation(statement: Statement) -> bool:
-    """The index on `_id` has the collection's default."""
-    if "collation" in statement.command:
-        return bool(statement.command["collation"] == SIMPLE_COLLATION)
-    own = statement.binding.own
-    return not own.view and any(index["name"] == "_id_" and "collation" not in index for index in own.indexes)
 
 
 def moved_keys(statement: Statement) -> tuple[Sources, bool]:
@@ -58,7 +50,7 @@ def moved_keys(statement: Statement) -> tuple[Sources, bool]:
         return {}, False
     if statement.has_special_index or not statement.query.is_plain or statement.reads_others or statement.writes:
         return {}, False
-    moves, is_simple = stored.moves, has_simple_collation(statement)
+    moves, is_simple = stored.moves, statement.has_simple_collation
     tests = split(statement.filter, moves).tests
     converted = [".".join(test.path) for test in tests if is_simple and _needs_spellings(test, stored)]
     scan = Translator(no_others).ordered_scan(stored, dict(statement.filter), statement.sort)
@@ -104,7 +96,7 @@ def joined_keys(statement: Statement) -> dict[str, Sources]:
             ):
                 found.setdefault(stored.name, set()).add(key)
     keys = {name: key for name, (key, *others) in found.items() if not others and origins_of(key, names[name].moves)}
-    usable = has_simple_collation(statement) and not statement.writes
+    usable = statement.has_simple_collation and not statement.writes
     return {name: _sources([key], names[name].moves) for name, key in keys.items() if usable}
 
 

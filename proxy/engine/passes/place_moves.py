@@ -8,13 +8,13 @@ from typing import Any, Final, NamedTuple
 
 from proxy.engine.operators.applier import MoveApplier
 from proxy.engine.operators.fields import Path, encoded_path
-from proxy.engine.operators.short_finds import RECORD_ID, ApplyMoves, MergeSorted, OrderedFind, Output
-from proxy.engine.passes.locate_keys import has_simple_collation
+from proxy.engine.operators.short_finds import ApplyMoves, MergeSorted, OrderedFind, Output
 from proxy.engine.plan import Plan
 from proxy.engine.statements.find import Find
 from proxy.metadata import costs
 from proxy.mongo.operation import Command, document_at, fields_of
 from rewriting.filters.quirks import total_order
+from rewriting.filters.ties import RECORD_ID, Ties
 from rewriting.moves.conditions import Filter, PathTest, every
 from rewriting.moves.reads.ordered_scans import OrderedScan
 from rewriting.moves.reads.pipelines import uses_operator
@@ -42,9 +42,10 @@ def place_moves(plan: Plan) -> None:
     sorts_here = is_merged or any(map(moves.affect, statement.sort))
     indexes = () if sorts_here else plan.own.indexes  # An ordered scan has a branch for each index already.
     filters = [unguarded(scan.filter, moves, plan.own.inverter, indexes) for scan in plan.scans]
-    if None in filters or (projection := _projection(plan, statement, sorts_here)) is None:
+    ties = statement.ties if sorts_here else None
+    if None in filters or (projection := _projection(plan, statement, sorts_here, ties)) is None:
         return
-    builder = _Builder(plan, statement, projection, list(filter(None, filters)))
+    builder = _Builder(plan, statement, projection, list(filter(None, filters)), ties)
     if is_merged:
         builder.merge_scans()
     elif sorts_here:
@@ -75,14 +76,14 @@ def _is_plain(key: str) -> bool:
     return "$" not in key and all(part and not part.isdigit() for part in key.split("."))
 
 
-def _projection(plan: Plan, find: Find, sorts_here: bool) -> _Projection | None:
+def _projection(plan: Plan, find: Find, sorts_here: bool, ties: Ties | None) -> _Projection | None:
     """The client's projection, plus the keys that the moves and the sort need. None if it names a path in those."""
     projection, moves = document_at(find.command, "projection"), plan.own.moves
     tops = {key: key.partition(".")[0] for key in projection}
     switches = {bool(on) for key, on in projection.items() if key != "_id" or len(projection) == 1}
     includes = switches == {True}
     orders = [key for scan in plan.scans for key in scan.order or find.sort] if sorts_here else []
-    sorted_by = {key.partition(".")[0] for key in orders}
+    sorted_by = {key.partition(".")[0] for key in (*orders, *(ties.further if ties else ()))}
     read = {key for scan in plan.scans for key in read_by_filter(scan.filter)} | sorted_by
     groups = moves.groups_of(read | set(tops.values()) if includes else {EVERY_KEY})
     needed = {key for group in groups for key in group.keys} | ({*sorted_by, "_id"} if sorts_here else set())
@@ -98,12 +99,16 @@ def _projection(plan: Plan, find: Find, sorts_here: bool) -> _Projection | None:
 
 
 class _Builder:
-    def __init__(self, plan: Plan, find: Find, projection: _Projection, filters: Sequence[Unguarded]) -> None:
+    def __init__(
+        self, plan: Plan, find: Find, projection: _Projection, filters: Sequence[Unguarded], ties: Ties | None
+    ) -> None:
         self._plan = plan
         self._find = find
         self._projection = projection
         self._filters = filters
-        self._keys = _paths(find.sort)
+        self._ties = ties
+        sort = self._extended(find.sort)
+        self._keys = _paths(sort)
         recheck = {key: operators for each in filters for key, operators in each.recheck.items()}
         self._output = Output(
             projection.applier,
@@ -111,8 +116,9 @@ class _Builder:
             projection.unwanted,
             find.count_option("skip"),
             find.count_option("limit"),
-            list(find.sort.values()),
-            has_simple_collation(find),
+            list(sort.values()),
+            find.has_simple_collation,
+            ties.way if ties else next(iter(sort.values()), 1),
             self._selecting() if find.count_option("skip") > 2 * find.count_option("limit") > 0 else None,
         )
 
@@ -120,6 +126,9 @@ class _Builder:
         keys = {key.partition(".")[0] for scan in self._plan.scans for key in scan.order or self._find.sort}
         keys.update(key for scan in self._plan.scans for key in read_by_filter(scan.filter))
         return MoveApplier(move for group in self._plan.own.moves.groups_of(keys) for move in group.moves)
+
+    def _extended(self, order: Mapping[str, int]) -> Mapping[str, int]:
+        return self._ties.extended(order) if self._ties else order
 
     def _command(self, filter: Filter, sort: Mapping[str, int], limit: int, *, record_ids: bool = False) -> Any:
         projection = self._projection.sent | ({RECORD_ID: {"$meta": "recordId"}} if record_ids else {})
@@ -143,25 +152,32 @@ class _Builder:
             return
         can_merge = find.needed is not None and not scan.begins_with_keyless and self._has_an_index_for_each_place(scan)
         if not can_merge or scan.has_other_index(plan.own.indexes):
+            record_ids = self._ties is not None and self._ties.has_record_ids
             most = _MOST_SORTED if find.needed else costs.SHORT_READ
-            command = self._command(self._filters[0].stored, {}, most + 1)
+            command = self._command(self._filters[0].stored, {}, most + 1, record_ids=record_ids)
             plan.shortcuts.append(ApplyMoves(command, self._output, needs_all=True, sort=self._keys))
         if can_merge:
             self._merge_places()
 
     def _listed(self, ids: Sequence[Any], count: int) -> OrderedFind:
         """A branch for the documents that path statistics list by `_id`. MongoDB applies the moves to these."""
-        find, own = self._find, self._plan.own
+        find, own, ties = self._find, self._plan.own, self._ties
         stages: list[Any] = [
             {"$match": {"_id": {"$in": ids}}},
+            *(ties.noting if ties else ()),
             *own.moves.encoded,
             {"$match": self._plan.scans[0].filter},
         ]
-        stages += [{"$sort": total_order(find.sort)}, {"$limit": count}]
-        stages += [{"$project": self._projection.sent}] if self._projection.sent else []
-        command = {"aggregate": own.name, "pipeline": stages, "cursor": {"batchSize": count + 1}}
-        kept = fields_of(find.command, "comment", "collation", "let", "allowDiskUse")
-        return OrderedFind(self._plan.templates.of(command | kept), self._keys, is_current=True)
+        stages += [{"$sort": ties.total(find.sort) if ties else total_order(find.sort)}]
+        return OrderedFind(self._aggregation(stages, count), self._keys, is_current=True)
+
+    def _aggregation(self, stages: Sequence[Any], count: int) -> Any:
+        sent = self._projection.sent
+        projecting = [{"$project": sent | ({RECORD_ID: 1} if any(sent.values()) else {})}] if sent else []
+        pipeline = [*stages, {"$limit": count}, *projecting]
+        command = {"aggregate": self._plan.own.name, "pipeline": pipeline, "cursor": {"batchSize": count + 1}}
+        kept = fields_of(self._find.command, "comment", "collation", "let", "allowDiskUse")
+        return self._plan.templates.of(command | kept)
 
     def _has_an_index_for_each_place(self, scan: OrderedScan) -> bool:
         (first, *others), stored = self._find.sort, self._plan.own
@@ -193,7 +209,13 @@ class _Builder:
 
     def merge_scans(self) -> None:
         scans = zip(self._filters, self._plan.scans, strict=True)
-        self._merge([(filter.stored, scan.order or {}, None, _paths(scan.order or {})) for filter, scan in scans], True)
+        self._merge(
+            [
+                (filter.stored, scan.order or {}, None, _paths(self._extended(scan.order or {})))
+                for filter, scan in scans
+            ],
+            True,
+        )
 
     def _merge(
         self,
@@ -201,20 +223,37 @@ class _Builder:
         finds_all: bool,
         listed: Sequence[Any] = (),
     ) -> None:
-        """Adds two merges. The first fetches no record ids, and misses if two branches tie, which those would break."""
-        count, (first, way) = self._find.needed, next(iter(branches[-1][1].items()))
+        """First with the cheapest commands, which serve unless the page has ties that they do not settle."""
+        count, ties = self._find.needed, self._ties
         assert count is not None
         if any(len(keys) != len(self._keys) for *_, keys in branches):
             return
-        index_way = next((each["key"][first] for each in self._plan.own.indexes if first in each["key"]), 1)
-        forwards = isinstance(index_way, str) or (index_way > 0) == (way > 0)
-        for ties in (0, 1 if forwards else -1):
+        is_indexed = ties is None or all(ties.is_indexed(order) for _, order, *_ in branches)
+        limit = count if is_indexed else count + 1  # One more shows a tie at the end of the page.
+        finds = [
+            OrderedFind(self._command(filter, self._extended(order), limit), keys, place)
+            for filter, order, place, keys in branches
+        ]
+        finds += [self._listed(listed, limit)] if listed else []
+        shortcuts, output = self._plan.shortcuts, self._output
+        if self._find.selects_for_write:
+            shortcuts.append(MergeSorted(finds, output, finds_all, "any order"))
+            return
+        shortcuts.append(MergeSorted(finds, output, finds_all, "ties in a branch" if is_indexed else "no ties"))
+        if ties is not None:
             finds = [
-                OrderedFind(self._command(filter, order, count, record_ids=bool(ties)), keys, place)
+                OrderedFind(self._settling(ties, filter, order, count), keys, place)
                 for filter, order, place, keys in branches
             ]
             finds += [self._listed(listed, count)] if listed else []
-            self._plan.shortcuts.append(MergeSorted(finds, self._output, finds_all, ties))
+            shortcuts.append(MergeSorted(finds, output, finds_all, "all ties"))
+
+    def _settling(self, ties: Ties, filter: Filter, order: Mapping[str, int], count: int) -> Any:
+        if not ties.has_record_ids:
+            return self._command(filter, ties.total(order), count)
+        if ties.is_indexed(order):
+            return self._command(filter, ties.extended(order), count, record_ids=True)
+        return self._aggregation([{"$match": filter}, *ties.sorting(order)], count)
 
 
 def _paths(sort: Mapping[str, Any]) -> list[Path]:

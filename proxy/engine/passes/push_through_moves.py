@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any, Final
 
 from proxy.cursors.sorted_merge import keyed
+from proxy.engine.operators.short_finds import SortFew
 from proxy.engine.passes.choose_route import can_fan_out
 from proxy.engine.plan import Plan
 from proxy.engine.statements.find import Find
@@ -24,6 +25,7 @@ from rewriting.query.pipelines import makes_own_documents, other_namespaces
 from rewriting.query.reach import EVERY_KEY, read_by_filter, read_by_stages
 from rewriting.results.find import find_as_stages
 
+_FEW_CANDIDATES: Final = 128
 _MERGE_BY_DEFAULT: Final = [{"$replaceWith": {"$mergeObjects": ["$$ROOT", "$$new"]}}]
 
 
@@ -63,7 +65,9 @@ def _translator(plan: Plan) -> Translator:
         found = plan.names.get(name)
         return found if found and (found.moves or found.view) else None
 
-    return Translator(resolve, in_order, in_transaction and statement.binding.is_sharded, in_transaction)
+    return Translator(
+        resolve, in_order, in_transaction and statement.binding.is_sharded, in_transaction, statement.ties
+    )
 
 
 def _as_stored(plan: Plan) -> Command | None:
@@ -103,6 +107,16 @@ def _as_aggregation(plan: Plan) -> None:
     if translator.may_scan_in_order and any("$unionWith" in stage for stage in plan.command["pipeline"]):
         in_memory = on_stored(current, plan.names, replace(translator, may_scan_in_order=False))
         plan.in_memory = None if in_memory == plan.command else in_memory
+        if plan.in_memory and not plan.shortcuts and statement.selects_for_write and plan.own.layout is None:
+            _sort_few(plan, plan.in_memory)
+
+
+def _sort_few(plan: Plan, in_memory: Command) -> None:
+    """Most queues are short. Sorting their few jobs is much quicker than planning a scan for each stored form."""
+    stages = in_memory["pipeline"]
+    if "$match" in stages[0] and not plan.statement.reads_metadata:
+        command = in_memory | {"pipeline": SortFew.pipeline(stages, _FEW_CANDIDATES)}
+        plan.shortcuts.append(SortFew(plan.templates.of(command), _FEW_CANDIDATES))
 
 
 def _reads_sort_key(value: object) -> bool:

@@ -11,14 +11,15 @@ import bson
 
 from proxy.cursors.branches import Branch, FanOutState
 from proxy.cursors.streams import Concatenation, Merge
-from proxy.engine.binding import Binding
+from proxy.engine.binding import NO_RULES, Binding
 from proxy.metadata import costs
 from proxy.mongo.operation import SESSION_FIELDS, Command, Operation, document_at, fields_of, whole_number
 from rewriting.filters import quirks
+from rewriting.filters.ties import Ties
 from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.summary import HeightBound
-from rewriting.query.filters import NEVER
-from rewriting.results.find import Stage
+from rewriting.query.filters import NEVER, conjuncts, has_operators
+from rewriting.results.find import Stage, sort_direction
 from rewriting.results.matching import DISTANCE, matching_stage
 from rewriting.rewriter import Query, conjunction
 
@@ -70,8 +71,11 @@ class Scan:
     seconds: float = 0.0
     """An estimate, which is 0 where indexes serve it."""
 
-    @property
-    def stages(self) -> list[Stage]:
+    def stages(self, ties: Ties | None) -> list[Stage]:
+        if ties and self.order and self.limit:
+            return [*ties.sorting(self.order), {"$limit": self.limit}, *ties.looking_up(self.collection, self.order)]
+        if ties and not self.order:
+            return ties.noting
         return [{name: value} for name, value in (("$sort", self.order), ("$limit", self.limit)) if value]
 
     @property
@@ -82,6 +86,13 @@ class Scan:
         """Before `quirks.COMPILED_STAGES`, keeps the scan in MongoDB's classic engine unless compiling it pays."""
         repays = self.seconds >= costs.WORTH_COMPILING and len(bson.encode(self.filter)) <= costs.COMPILED_BYTES
         return self if repays or not self.filter else replace(self, filter={**quirks.CLASSIC_ENGINE, **self.filter})
+
+
+def _cutting_ties(sort: Mapping[str, Any], scans: Sequence[Scan], ties: Ties | None) -> list[Stage]:
+    """A sort that cuts ties alike for every skip and limit."""
+    if ties:
+        return [{"$sort": ties.total(sort)}, *ties.forgetting]
+    return quirks.stable_sort(sort) if scans[0].limit else [{"$sort": quirks.total_order(sort)}]
 
 
 class Statement(ABC):
@@ -151,6 +162,40 @@ class Statement(ABC):
     def needed(self) -> int | None:
         """How many documents, in that order, the answer is made of. None is all of them."""
         return None
+
+    @property
+    def has_simple_collation(self) -> bool:
+        """The index on `_id` has the collection's default."""
+        if "collation" in self.command:
+            return bool(self.command["collation"] == SIMPLE_COLLATION)
+        own = self.binding.own
+        return not own.view and any(index["name"] == "_id_" and "collation" not in index for index in own.indexes)
+
+    @property
+    def selects_for_write(self) -> bool:
+        """Whether it is the proxy's own `find` of the documents to write, for which any order of ties will do."""
+        return self.binding.inferring is NO_RULES and self.original.name == "find"
+
+    @property
+    def ties(self) -> Ties | None:
+        """How every plan for a page must order equal keys. None if each plan may keep an order of its own."""
+        binding, own = self.binding, self.binding.own
+        sort = {key: sort_direction(way) or 0 for key, way in self.sort.items()}
+        if self.needed is None or not sort or "_id" in sort or not all(sort.values()) or self.selects_for_write:
+            return None
+        if own.view or own.is_time_series or binding.is_virtual or "hint" in self.command:
+            return None
+        if self.has_special_index or self.reads_metadata or not self.has_simple_collation:
+            return None
+        inferable = self.query.rewriter.inferable
+        if binding.has_moves and not all(inferable.isdisjoint(key.split(".")) for key in sort):
+            return None
+        tests = conjuncts(self.filter)
+        fixed = {key for key, test in tests if not has_operators(test) or not test.keys().isdisjoint(("$eq", "$in"))}
+        ties = Ties.of(own.indexes, sort, fixed, sharded=binding.is_sharded)
+        if ties and any(own.moves.affect(key) or not inferable.isdisjoint(key.split(".")) for key in ties.further):
+            return None
+        return ties
 
     @property
     def only_counts(self) -> bool:
@@ -258,7 +303,9 @@ class Statement(ABC):
         """An aggregation of the scans' documents. `each` is for every scan alone, and `stages` for their union."""
         if not self.binding.has_moves and any(quirks.COMPILED_STAGES & stage.keys() for stage in (*each, *stages)):
             scans = [scan.in_quicker_engine() for scan in scans]
-        first, *others = ([self.leading(scan), *scan.stages, *each] for scan in scans)
+        place = self._computed_sort(stages, scans)
+        ties = self.ties if place and not self.binding.has_moves else None
+        first, *others = ([self.leading(scan), *scan.stages(ties), *each] for scan in scans)
         matching = [stage for stage in first if stage != {"$match": {}}]
         for scan, pipeline in zip(scans[1:], others, strict=True):
             matching.append({"$unionWith": {"coll": scan.collection, "pipeline": pipeline}})
@@ -268,17 +315,15 @@ class Statement(ABC):
             matching += [{"$sort": {DISTANCE: 1}}] if others else []
             matching += self.after_distance
         kept = fields_of(self.command, "collation", "hint", "let", "allowDiskUse", "comment") | scans[0].options
-        pipeline = [*matching, *self._keeping_pages_apart(stages, scans)]
+        if place is not None:
+            stages = [*stages[:place], *_cutting_ties(stages[place]["$sort"], scans, ties), *stages[place + 1 :]]
+        pipeline = [*matching, *stages]
         return {"aggregate": scans[0].collection, "pipeline": pipeline, "cursor": {}} | kept
 
-    def _keeping_pages_apart(self, stages: Sequence[Stage], scans: Sequence[Scan]) -> Sequence[Stage]:
-        """Where no one index gives the order, ties must still be cut alike for every skip and limit."""
+    def _computed_sort(self, stages: Sequence[Stage], scans: Sequence[Scan]) -> int | None:
+        """The position of a page's `$sort`, if no one index can give its order."""
         place = next((number for number, stage in enumerate(stages) if "$sort" in stage), None)
-        if place is None or not self.sort or self.needed is None or not (place or scans[1:]):
-            return stages
-        sort = stages[place]["$sort"]
-        stable = quirks.stable_sort(sort) if scans[0].limit else [{"$sort": quirks.total_order(sort)}]
-        return [*stages[:place], *stable, *stages[place + 1 :]]
+        return place if self.sort and self.needed is not None and (place or scans[1:]) else None
 
     def leading(self, scan: Scan) -> Stage:
         """The stage that reads a scan."""

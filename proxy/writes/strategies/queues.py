@@ -7,7 +7,7 @@ read, and each is given several of the first matches to pick from.
 import asyncio
 import time
 from collections.abc import AsyncIterator, Hashable, Iterator, Mapping
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
 from typing import Final
 
@@ -38,6 +38,7 @@ class _Window:
 class Queue:
     writes: int = 0
     _turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+    _turns: int = 0
     _last: _Window | None = None
 
     async def window(self, selection: WriteSelection, since: float) -> tuple[list[Command], bool]:
@@ -58,15 +59,20 @@ class Queue:
 
     @asynccontextmanager
     async def turn(self, seconds_left: float) -> AsyncIterator[None]:
-        taken = False
-        with suppress(TimeoutError):
-            async with asyncio.timeout(min(seconds_left, _LONGEST_WAIT_SECONDS)):
-                taken = await self._turn.acquire()
+        """Waits for as long as turns go on ending. Writes that gave up for a long line would only lengthen it."""
+        acquiring, deadline = asyncio.ensure_future(self._turn.acquire()), time.monotonic() + seconds_left
         try:
+            seen = None
+            while not acquiring.done() and seen != self._turns:
+                seen = self._turns
+                await asyncio.wait([acquiring], timeout=min(deadline - time.monotonic(), _LONGEST_WAIT_SECONDS))
+            acquiring.cancel()
             yield
         finally:
-            if taken:
+            if acquiring.done() and not acquiring.cancelled():
+                self._turns += 1
                 self._turn.release()
+            acquiring.cancel()
 
 
 class Queues:

@@ -7,6 +7,7 @@ from typing import Any, Final
 
 from rewriting.filters import quirks
 from rewriting.filters.indexes import Index, serves
+from rewriting.filters.ties import Ties
 from rewriting.language.move_syntax import Path
 from rewriting.logic import kinds
 from rewriting.moves.conditions import ALWAYS, Filter, PathTest, every, none, operators_of, some, type_test
@@ -150,25 +151,30 @@ class OrderedScan:
     def _whole(self) -> Pushdown:
         return pushed_down(self._conjunction, self._moves, (), self._stored.inverter)
 
-    def first(self, count: int) -> tuple[list[Stage], list[MoveGroup]]:
+    def first(self, count: int, ties: Ties | None) -> tuple[list[Stage], list[MoveGroup]]:
         """Stages that give the first documents in order, and the moves that they apply."""
         moves, whole, collection = self._moves, self._whole, self._stored.name
         applied = moves.groups_of({*(path[0] for path in self._moved), *read_by_filter(whole.recheck)})
         current = [stage for group in applied for stage in group.encoded]
-        first: list[Stage] = [{"$sort": quirks.total_order(self._sort)}, {"$limit": count}]
+        total = ties.total(self._sort) if ties else quirks.total_order(self._sort)
+        first: list[Stage] = [{"$sort": total}, {"$limit": count}]
+        noting, forgetting = (ties.noting, ties.forgetting) if ties else ([], [])
         doubt = some(moves.sources(path).in_doubt for path in self._pinned)
         # Without a recheck the moves are written once, after the union, which saves MongoDB more time than it costs.
         grouped = self.by_layout(whole.stored)
         inside = bool(whole.recheck) or (bool(grouped[1]) if grouped else doubt is not NEVER)
 
-        def branch(filter: Pushdown, order: Mapping[str, int]) -> list[Stage]:
+        def branch(filter: Pushdown, order: Mapping[str, int], *, is_alone: bool = False) -> list[Stage]:
             checked = [*current, *([{"$match": filter.recheck}] if filter.recheck else [])] if inside else []
-            return [{"$match": filter.stored}, {"$sort": order}, *checked, {"$limit": count}]
+            sorting = ties.sorting(order) if ties else [{"$sort": order}]
+            looking_up = ties.looking_up(collection, order) if ties and not is_alone else []
+            return [{"$match": filter.stored}, *sorting, *checked, {"$limit": count}, *looking_up]
 
         def unordered(stored: Filter, also: Filter = ALWAYS) -> list[Stage]:
             recheck = every([whole.recheck, also])
             return [
                 {"$match": every([whole.stored, stored])},
+                *noting,
                 *current,
                 *([{"$match": recheck}] * bool(recheck)),
                 *first,
@@ -176,11 +182,15 @@ class OrderedScan:
 
         def merged(branches: Sequence[list[Stage]], *more: Stage) -> list[Stage]:
             united = [*branches[0], *(_union(collection, each) for each in branches[1:]), *([] if inside else current)]
-            return [*united, *more, *quirks.stable_sort(self._sort), {"$limit": count}]
+            return [*united, *more, *(first if ties else [*quirks.stable_sort(self._sort), {"$limit": count}])]
 
+        if ties and grouped and len(grouped[0]) == 1 and not grouped[1]:
+            only = branch(Pushdown(grouped[0][0][0], whole.recheck), grouped[0][0][1], is_alone=True)
+            return [*only, *forgetting, *([] if inside else current)], applied
         if grouped and (grouped[0] or grouped[1]):
             branches = [branch(Pushdown(filter, whole.recheck), order) for filter, order in grouped[0]]
-            return merged([*branches, *([unordered({"_id": {"$in": grouped[1]}})] if grouped[1] else ())]), applied
+            branches += [unordered({"_id": {"$in": grouped[1]}})] if grouped[1] else []
+            return [*merged(branches), *forgetting], applied
         inside = bool(whole.recheck) or doubt is not NEVER
         branches = [branch(*self._branch(choice, doubt)) for choice in self._choices()]
         if doubt is not NEVER:
@@ -193,7 +203,7 @@ class OrderedScan:
             # These sort last, and MongoDB does not begin a `$unionWith` once the limit after it is reached.
             high = self._above_null()
             stages += [{"$match": high}, _union(collection, unordered(ALWAYS, none([high]))), {"$limit": count}]
-        return stages, applied
+        return [*stages, *forgetting], applied
 
     def _branch(self, choice: Mapping[Path, int], doubt: Filter) -> tuple[Pushdown, dict[str, int]]:
         """The documents that have each pinned key at one place."""
@@ -224,6 +234,9 @@ class OrderedScan:
         sources = self._moves.sources(self._first)
         place = sources.places[number]
         bound = [PathTest(place, {"$exists": True}).filter, PathTest(place, {"$gt": None}, True).filter]
+        if any(index.get("sparse") and ".".join(place) in index["key"] for index in self._stored.indexes):
+            # A sparse index lacks those documents anyway, and MongoDB would not use it for a `$expr` that it sees.
+            bound[1] = quirks.hidden_nor(quirks.hidden_nor(bound[1]))
         return every([*bound, sources.owners_given_a_value[number]])
 
     def _keyless(self) -> Filter:

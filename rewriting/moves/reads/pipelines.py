@@ -7,6 +7,7 @@ from typing import Any, Final
 
 from rewriting.base.errors import Unsupported
 from rewriting.filters import quirks
+from rewriting.filters.ties import Ties
 from rewriting.moves.conditions import Filter, every
 from rewriting.moves.move_set import MoveGroup, Stage
 from rewriting.moves.reads import graph_lookups, lookups
@@ -38,6 +39,8 @@ class Translator:
     across_shards: bool = False
     """Whether it runs in a transaction through mongos."""
     in_transaction: bool = False
+    ties: Ties | None = None
+    """For the sort that the pipeline begins with."""
 
     def pipeline(self, stored: StoredCollection | None, stages: Sequence[Stage]) -> list[Stage]:
         """`stored` is None where the documents are current as they come.
@@ -67,6 +70,7 @@ class Translator:
             [each for each in rest if isinstance(each, Noting)],
             [each for each in rest if not isinstance(each, Noting)],
         )
+        forgetting: list[Stage] = []
         sort, count = rest[0].get("$sort") if rest else None, needed(rest[1:])
 
         def apply(groups: Sequence[MoveGroup]) -> None:
@@ -79,13 +83,15 @@ class Translator:
         if stages and isinstance(near := stages[0].get("$geoNear"), Mapping):
             return [*near_stages(stored, near, noting, count, may_unite=not self.in_transaction), *rest[1:]]
         if count and not noting and (scan := self.ordered_scan(stored, filter, sort)):
-            done, applied = scan.first(count)
+            done, applied = scan.first(count, self.ties)
             rest, pending = rest[1:], [group for group in pending if group not in applied]
         else:
             found = push_down(filter, moves, stored.indexes, stored.inverter)
             done += [{"$match": found.stored}, *noting] if found.stored else noting
             if count and isinstance(sort, Mapping) and any(map(moves.affect, sort)):
-                rest[0] = {"$sort": quirks.total_order(sort)}
+                rest[0] = {"$sort": self.ties.total(sort) if self.ties else quirks.total_order(sort)}
+                if self.ties:
+                    done, forgetting = [*done, *self.ties.noting], self.ties.forgetting
             if found.recheck:
                 if isinstance(sort, Mapping) and not any(map(moves.affect, sort)):
                     done.append(rest.pop(0))  # An index can give the order only before the moves.
@@ -96,6 +102,7 @@ class Translator:
             if not isinstance(sort, Mapping) or any(map(moves.affect, sort)):
                 apply(moves.groups_of(set(read_by_stage(rest[0]))))
             done.append(rest.pop(0))
+        done += forgetting
         apply(moves.groups_of(read_by_stages(rest)))
         return done + rest
 
@@ -133,7 +140,7 @@ class Translator:
     def _nested(self, stored: StoredCollection | None, stages: Any) -> Any:
         if not is_pipeline(stages):
             return stages  # For MongoDB to find fault with.
-        return replace(self, may_scan_in_order=False).pipeline(stored, stages)
+        return replace(self, may_scan_in_order=False, ties=None).pipeline(stored, stages)
 
 
 def uses_operator(filter: Mapping[str, Any], *operators: str) -> bool:

@@ -91,14 +91,15 @@ def test_claims_among_sixteen_workers(twins, form, key):
         claim = {"$set": {"state": "taken"}}
         return [twins.seen.find_one_and_update({"state": "open"}, claim, sort=[(key, 1)])[key] for _ in range(claims)]
 
+    # Path statistics take one scan for each collection, which `explain` waits for.
+    twins.seen.find({"state": "open"}).sort(key).limit(1).explain()
     first = work(2)
     with twins.examined() as counts, twins.steps() as names, ThreadPoolExecutor(16) as pool:
         claimed = list(pool.map(work, [5] * 16))
     assert all(each == sorted(each) for each in claimed)
     assert sorted(itertools.chain(first, *claimed)) == sorted(current(number)[key] for number in range(1500))[:82]
     assert names.count("update") + names.count("findAndModify") <= 2.2 * 80
-    if key == "seq":  # What an ascending read of a moved key costs depends on whether its statistics are ready.
-        assert len(names) <= 4 * 80 and sum(counts) <= 50 * 80
+    assert len(names) <= 4 * 80 and sum(counts) <= 50 * 80
 
 
 def test_other_clients_are_served_while_a_large_bulk_is_read(twins, relayed_proxy):
