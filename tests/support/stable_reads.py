@@ -97,7 +97,7 @@ class Site:
 class Jobs:
     """A fresh collection with the application's indexes, and those that `mongoreason index --apply` adds."""
 
-    def __init__(self, site, kind, is_old, indexes=_INDEXES):
+    def __init__(self, site, kind, is_old, indexes=_INDEXES, *, mirrored=True):
         self._site, self.kind = site, kind
         database = f"{kind}_{uuid.uuid4().hex[:12]}"
         self.stored = site.direct[database].get_collection("jobs", write_concern=WriteConcern(w=site.members))
@@ -108,7 +108,8 @@ class Jobs:
             site.cluster.spread(self.stored, "_id", SIZE // 2)
         self.stored.create_indexes([IndexModel(keys) for keys in indexes])
         self.stored.insert_many(job(number, old=is_old(number)) for number in _ORDER)
-        self.run("index", "--apply")
+        if mirrored:
+            self.run("index", "--apply")
         self.written.database.command("mongoreason", "refresh", collection="jobs")
 
     def run(self, command, flag):
@@ -178,8 +179,9 @@ class StableReads:
             pages = (jobs.seen.find().sort("state", direction).skip(skip).limit(30) for skip in range(0, SIZE, 30))
             assert faults_in(document["_id"] for page in pages for document in page) == {}
 
-    def test_tied_pages_from_different_plans_while_forms_change(self, site, kind):
-        jobs = Jobs(site, kind, lambda number: number % 3, [["state"], ["tenant"]])
+    @pytest.mark.parametrize("mirrored", [True, False])
+    def test_tied_pages_from_different_plans_while_forms_change(self, site, kind, mirrored):
+        jobs = Jobs(site, kind, lambda number: number % 3, [["state"]], mirrored=mirrored)
 
         def found(way, skip):
             return jobs.seen.find().sort("state", way).skip(skip).limit(20)
@@ -187,20 +189,14 @@ class StableReads:
         def aggregated(way, skip):
             return jobs.seen.aggregate([{"$sort": {"state": way}}, {"$skip": skip}, {"$limit": 20}])
 
-        for is_mirrored in (True, False):
-            if not is_mirrored:
-                for index in list(jobs.stored.list_indexes()):
-                    if "st" in index["key"]:
-                        jobs.stored.drop_index(index["name"])
-                jobs.written.database.command("mongoreason", "refresh", collection="jobs")
-            for way in (1, -1):
-                rows = []
-                for number, read in enumerate([found, aggregated] * 2):
-                    rows += read(way, 20 * number)
-                    jobs.rewrite({"_id": {"$mod": [5, number]}}, old=bool(number % 2))
-                # Through mongos ties go by `_id`, and elsewhere as in the application's index.
-                assert [each["_id"] for each in rows] == (list(range(SIZE)) if site.cluster else _ORDER)[::way][:80]
-                assert not [key for each in rows for key in each if key.startswith("__")]
+        for way in (1, -1):
+            rows = []
+            for number, read in enumerate([found, aggregated] * 2):
+                rows += read(way, 20 * number)
+                jobs.rewrite({"_id": {"$mod": [5, number]}}, old=bool(number % 2))
+            # Through mongos ties go by `_id`, and elsewhere as in the application's index.
+            assert [each["_id"] for each in rows] == (list(range(SIZE)) if site.cluster else _ORDER)[::way][:80]
+            assert not [key for each in rows for key in each if key.startswith("__")]
 
     def test_the_first_open_job_while_a_worker_takes_them(self, site, kind):
         jobs, turns, taken = Jobs(site, kind, lambda _: False, _INDEXES[:2]), threading.Semaphore(0), [0]

@@ -183,7 +183,7 @@ class Statement(ABC):
         sort = {key: sort_direction(way) or 0 for key, way in self.sort.items()}
         if self.needed is None or not sort or "_id" in sort or not all(sort.values()) or self.selects_for_write:
             return None
-        if own.view or own.is_time_series or binding.is_virtual or "hint" in self.command:
+        if own.view or own.is_time_series or binding.is_virtual or "hint" in self.original.command:
             return None
         if self.has_special_index or self.reads_metadata or not self.has_simple_collation:
             return None

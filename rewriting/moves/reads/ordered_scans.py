@@ -234,9 +234,9 @@ class OrderedScan:
         sources = self._moves.sources(self._first)
         place = sources.places[number]
         bound = [PathTest(place, {"$exists": True}).filter, PathTest(place, {"$gt": None}, True).filter]
-        if any(index.get("sparse") and ".".join(place) in index["key"] for index in self._stored.indexes):
-            # A sparse index lacks those documents anyway, and MongoDB would not use it for a `$expr` that it sees.
-            bound[1] = quirks.hidden_nor(quirks.hidden_nor(bound[1]))
+        if bound[1] and any(index.get("sparse") and ".".join(place) in index["key"] for index in self._stored.indexes):
+            # A sparse index has few nulls to skip, and MongoDB would not use it for a bare comparison with null.
+            bound[1] = {"$expr": {"$not": [{"$lte": [f"${'.'.join(place)}", None]}]}}
         return every([*bound, sources.owners_given_a_value[number]])
 
     def _keyless(self) -> Filter:
