@@ -124,6 +124,7 @@ def test_a_collection_that_does_not_reason_sees_the_twin_of_one_that_does(pair):
 def test_the_first_batch_of_a_sort_without_a_limit_needs_few_documents(moving_proxy, mongod, database_name):
     pair = Pair(moving_proxy.client, mongod.client, database_name, 6000)
     pair.index()
+    pair.seen.find().sort("placedAt", -1).explain()  # It waits for the path statistics, however busy the machine is.
     with pair.examined() as counts, pair.seen.find().sort("placedAt", -1) as cursor:
         assert next(cursor) == order(5999)
     assert sum(counts) < 3000
