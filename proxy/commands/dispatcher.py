@@ -115,6 +115,9 @@ class Dispatcher:
             raise as_command_error(error) from error
         except RecursionError:
             raise _too_deep() from None
+        except UnicodeEncodeError:  # Such as a collection's name, on its way into a question about that collection.
+            raw.require_exact(request.raw)
+            raise
         finally:
             if name in DEFINING_COMMANDS:  # Another client may have filled the catalog while this one was at work.
                 services.catalog.forget()

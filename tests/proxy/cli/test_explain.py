@@ -54,11 +54,12 @@ def test_shows_the_moves_that_a_filter_can_tell_with_and_without_data(cli, datab
     cli.write("moves.rules", "customer.email => email\n{total: $n} => {total: toInt($n)}\nwithin $$ROOT: email -> to")
     database.orders.create_index("email")
     command = ["explain", f"{database.name}.orders", "--rules", "moves.rules"]
-    for options in ([], ["--no-data"]):
+    # The summary shows that no document stores `to`.
+    for options, unstored in (([], []), (["--no-data"], ["to"])):
         report = cli.json(*command, "{to: 'ann@example.com'}", *options)
         assert [each["rule"] for each in report["moves"]] == ["customer.email => email"]
         assert (report["paths"], ids(database, report["filters"][0]["filter"])) == (
-            ["customer.email", "email", "to"],
+            ["customer.email", "email", *unstored],
             [1, 2],
         )
     output = cli(*command, "{email: 'ann@example.com', total: 24}").stdout

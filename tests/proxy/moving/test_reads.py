@@ -5,6 +5,7 @@ from pymongo import CursorType, ReplaceOne
 from pymongo.errors import OperationFailure
 
 from tests.support.orders import MOVES, OPENING, Pair, by_id, order, stored
+from tests.support.waiting import wait_until
 
 DAY = {"$gte": OPENING + datetime.timedelta(hours=30), "$lt": OPENING + datetime.timedelta(hours=36)}
 
@@ -124,10 +125,13 @@ def test_a_collection_that_does_not_reason_sees_the_twin_of_one_that_does(pair):
 def test_the_first_batch_of_a_sort_without_a_limit_needs_few_documents(moving_proxy, mongod, database_name):
     pair = Pair(moving_proxy.client, mongod.client, database_name, 6000)
     pair.index()
-    pair.seen.find().sort("placedAt", -1).explain()  # It waits for the path statistics, however busy the machine is.
-    with pair.examined() as counts, pair.seen.find().sort("placedAt", -1) as cursor:
-        assert next(cursor) == order(5999)
-    assert sum(counts) < 3000
+
+    def examined():
+        with pair.examined() as counts, pair.seen.find().sort("placedAt", -1) as cursor:
+            assert next(cursor) == order(5999)
+        return sum(counts)
+
+    wait_until(lambda: examined() < 3000, "a read that has its path statistics in time")
 
 
 def test_a_pipeline_that_writes_reads_current_forms(pair):
