@@ -15,6 +15,8 @@ st => state
 {n_text: $t} => {n: toInt($t)}
 """
 _STEPS = (b"find", b"aggregate", b"count", b"update", b"delete", b"findAndModify", b"bulkWrite", b"insert")
+_IN_THE_BACKGROUND = (b"$documents\0", b"$collStats\0", b"$changeStream\0", b"$sample\0")
+"""What the proxy counts moves and keeps statistics with, whenever their time has come."""
 _NAME_START = 26
 """Where an OP_MSG whose body comes first has its command's name."""
 
@@ -78,7 +80,7 @@ class Twins:
 
         def note(data):
             name = data[_NAME_START : data.find(0, _NAME_START)]
-            if name in _STEPS and database in data:
+            if name in _STEPS and database in data and not any(each in data for each in _IN_THE_BACKGROUND):
                 before(len(names))
                 names.append(name.decode())
 
