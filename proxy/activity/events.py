@@ -87,6 +87,7 @@ async def _outcomes(
         "aggregate": collection.name,
         "pipeline": [*stages, {"$project": {"_id": 0, "id": "$_id", "outcomes": 1}}],
         "hint": {"_id": 1},
+        "comment": "mongoreason: counts of moves",
         "cursor": {"batchSize": len(events) + 1},
         "readConcern": {"level": "snapshot", "atClusterTime": time},
     }

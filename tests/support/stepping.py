@@ -15,7 +15,8 @@ st => state
 {n_text: $t} => {n: toInt($t)}
 """
 _STEPS = (b"find", b"aggregate", b"count", b"update", b"delete", b"findAndModify", b"bulkWrite", b"insert")
-_IN_THE_BACKGROUND = (b"$documents\0", b"$collStats\0", b"$changeStream\0", b"$sample\0")
+_COUNTS = "mongoreason: counts of moves"
+_IN_THE_BACKGROUND = (_COUNTS.encode(), b"$documents\0", b"$collStats\0", b"$changeStream\0", b"$sample\0")
 """What the proxy counts moves and keeps statistics with, whenever their time has come."""
 _NAME_START = 26
 """Where an OP_MSG whose body comes first has its command's name."""
@@ -101,7 +102,8 @@ class Twins:
             yield counts
         finally:
             database.command("profile", 0)
-        entries = database.system.profile.find({"ns": self.stored.full_name, "docsExamined": {"$exists": True}})
+        own = {"ns": self.stored.full_name, "docsExamined": {"$exists": True}, "command.comment": {"$ne": _COUNTS}}
+        entries = database.system.profile.find(own)
         counts += [max(entry["docsExamined"], entry["keysExamined"]) for entry in entries]
         database.system.profile.drop()
 
