@@ -65,7 +65,9 @@ class Kind:
 
 _ORDERED = ("range", "sort up", "sort down", "sort from a bound")
 _NUMBER_AS_TEXT = ("convert", "convert in place", "when and convert")
-_MAPPED = ("map in place", "map and rename", "default state")
+_TWO_PLACES = ("chain", "two old places")
+_LOOSE = ("tested in place", "wildcard")
+_BULK = ("bulk of upserts",)
 
 MAY_SCAN = (
     Kind(
@@ -79,17 +81,25 @@ MAY_SCAN = (
 """No index of the old places is in the order of these."""
 
 OPEN = (
-    Kind("a $lookup on an array that `each` changes", verbs=("$lookup",), forms=("each", "each removes")),
-    Kind("a $lookup on a key that gets constant text", verbs=("$lookup",), forms=("tested in place",)),
-    Kind("a sort, or two keys of one index, on a key that passes through `within`", forms=("wildcard",)),
-    Kind("a look-up of a number that is stored as text", forms=_NUMBER_AS_TEXT),
-    Kind("a look-up, range or sort of a date that is stored as text", forms=("convert a date",)),
-    Kind("a look-up of a key that is joined from two", forms=("join",)),
-    Kind("a $lookup on a wrapped key", verbs=("$lookup",), forms=("wrap",)),
-    Kind("an ascending sort, which looks for documents without the key", uses=("sort up",)),
-    Kind("a sort after a mapped or default value", verbs=("page", "claim"), uses=("equality",), forms=_MAPPED),
-    Kind("a key with two old places, and a second moved key", forms=("chain", "two old places"), moved_keys=2),
-    Kind("a bulk of upserts that is sent one statement at a time", "commands", verbs=("bulk of upserts",)),
+    Kind("a $lookup on a key that is converted under `when`", verbs=("$lookup",), forms=("when and convert",)),
+    Kind("a sort, or two keys of one index, on a key that passes through a wildcard", forms=("wildcard",)),
+    Kind("an ascending sort on a nested key, which looks for documents without it", uses=("sort up",), forms=("nest",)),
+    Kind("a key with two old places, and a second moved key", forms=_TWO_PLACES, moved_keys=2),
+    Kind("a compound index whose last key has two old places", uses=("equality", "range"), forms=("two old places",)),
+    Kind("a claim that reads each of two old places", "commands", verbs=("claim",), forms=_TWO_PLACES),
+    Kind("a range on a key that a move fills in place of an empty array", uses=("range",), forms=("empty array",)),
+    Kind("a bulk of upserts that sets a key which `when` tests", "commands", _BULK, forms=("when", "when and convert")),
+    Kind("a long $in on a moved key, and a second moved key", uses=("long $in",), moved_keys=2),
+    Kind("three moved keys of one index, in a mixture of places that has no mirror", moved_keys=3),
+    Kind(
+        "a bulk of upserts on a converted key, which reads its documents again after path statistics change",
+        verbs=_BULK,
+        forms=(*_NUMBER_AS_TEXT, "convert a date"),
+    ),
+    *(
+        Kind(f"a bulk of upserts on a key that needs `$expr` to tell its form: {measure}", measure, _BULK, forms=_LOOSE)
+        for measure in ("commands", "entries")
+    ),
 )
 """Cliffs that an index could avoid, and the planner does not yet. Delete a kind when it is closed."""
 

@@ -28,12 +28,13 @@ def test_every_cliff_is_of_a_listed_kind(testbed, seed):
 @pytest.mark.parametrize("old_share", [0, 0.5])
 def test_moved_keys_in_compound_indexes_joins_and_bulks(testbed, old_share):
     forms = {"state": "map and rename", "rank": "when and convert", "email": "join", "tags": "wrap", "owner": "hoist"}
-    forms["lines"] = "each removes"
+    forms |= {"lines": "each removes", "at": "nest"}
     shapes = [
         ("find", {"state": "equality", "seq": "equality"}),
         ("count", {"state": "equality", "seq": "range"}),
         ("page", {"state": "equality", "seq": "sort down"}),
         ("find", {"state": "equality", "owner": "short $in"}),
+        ("page", {"at": "sort down"}),
         ("count", {"rank": "equality"}),
         ("find", {"email": "long $in"}),
         ("$lookup", {"email": "foreign key"}),
