@@ -189,13 +189,15 @@ class StableReads:
         def aggregated(way, skip):
             return jobs.seen.aggregate([{"$sort": {"state": way}}, {"$skip": skip}, {"$limit": 20}])
 
+        # Through mongos ties go by `_id`. Elsewhere they go by record id, and each member gives out its own.
+        member = jobs.stored.with_options(read_preference=jobs.seen.read_preference)
+        order = [each["_id"] for each in member.find().sort("_id" if site.cluster else "$natural")]
         for way in (1, -1):
             rows = []
             for number, read in enumerate([found, aggregated] * 2):
                 rows += read(way, 20 * number)
                 jobs.rewrite({"_id": {"$mod": [5, number]}}, old=bool(number % 2))
-            # Through mongos ties go by `_id`, and elsewhere as in the application's index.
-            assert [each["_id"] for each in rows] == (list(range(SIZE)) if site.cluster else _ORDER)[::way][:80]
+            assert [each["_id"] for each in rows] == order[::way][:80]
             assert not [key for each in rows for key in each if key.startswith("__")]
 
     def test_the_first_open_job_while_a_worker_takes_them(self, site, kind):
