@@ -41,6 +41,7 @@ _REPLICATION: Final = """
 _SHARDING: Final = """
     addShard addShardToZone removeShard removeShardFromZone updateZoneKeyRange listShards balancerStart balancerStop
     balancerStatus balancerCollectionStatus configureCollectionBalancing enableSharding movePrimary moveChunk moveRange
+    setShardVersion waitForOngoingChunkSplits
     moveCollection unshardCollection split splitChunk mergeChunks mergeAllChunksOnShard clearJumboFlag cleanupOrphaned
     cleanupReshardCollection abortReshardCollection commitReshardCollection abortMoveCollection abortUnshardCollection
     checkMetadataConsistency flushRouterConfig getDatabaseVersion getShardMap getShardVersion getShardingReady isdbgrid

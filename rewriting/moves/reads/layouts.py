@@ -115,12 +115,14 @@ def _origins(path: Path, moves: Sequence[Move]) -> list[Origin] | None:
     return found
 
 
-def without(filter: Mapping[str, Any], absent: set[str]) -> Filter:
-    """`{$or: [{email: "a"}, {mail: "a"}]}` as `{mail: "a"}`, for documents that have no value at `email`."""
+def without(filter: Mapping[str, Any], absent: set[str], irregular: Sequence[Any]) -> Filter:
+    """`{$or: [{email: "a"}, {mail: "a"}]}` as `{mail: "a"}`, for regular documents with no value at `email`."""
     parts: list[Filter] = []
     for key, value in filter.items():
+        if key == "_id" and operators_of(value).get("$in") is irregular:  # It would cost the scan its bounds.
+            return NEVER
         if key in ("$and", "$or") and (branches := branches_of(value)):
-            parts.append((every if key == "$and" else some)(without(branch, absent) for branch in branches))
+            parts.append((every if key == "$and" else some)(without(branch, absent, irregular) for branch in branches))
         elif key in absent and PathTest((), operators_of(value)).needs_a_value:
             return NEVER
         else:

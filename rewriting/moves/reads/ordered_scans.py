@@ -91,7 +91,7 @@ class OrderedScan:
             return None
         listed, groups = list(layout.irregular), []
         for group, ids in layout.groups:
-            if (narrowed := without(filter, layout.absent(group))) is NEVER:
+            if (narrowed := without(filter, layout.absent(group), layout.irregular)) is NEVER:
                 continue
             located = [group[key] for key in self._sort if key in group]
             is_ordered = all(not each or not each.spelling or each.spelling.ceiling for each in located)
