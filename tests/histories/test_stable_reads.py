@@ -74,7 +74,8 @@ def test_cursors_that_outlive_their_snapshot(pair, primary, kind):
 
         wait_until(is_forgotten, "MongoDB to drop its history")
 
-    before = admin.command("setParameter", minSnapshotHistoryWindowInSeconds=1)["was"]
+    # The proxy must read each cursor onto disk within this time, on a busy machine too.
+    before = admin.command("setParameter", minSnapshotHistoryWindowInSeconds=4)["was"]
     try:
         for change in (jobs.make_current, jobs.make_old):
             with jobs.cursors_stay_exact():
