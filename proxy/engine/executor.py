@@ -187,7 +187,7 @@ class Executor:
         if self._does_without_summary(planned):
             raise LongRead
         spools = statement.can_leave_connection and self._planner.documents(statement) <= _MOST_SPOOLED
-        spools = spools and self._keeps_cursors and not planned.physical.fan_out
+        spools = spools and not planned.physical.fan_out
         if spools and (reply := await self._run_elsewhere(planned, known)) is not None:
             return reply
         present = replace(known, snapshot=None, members=(), optimistic=False)
@@ -269,8 +269,8 @@ class Executor:
 
     async def _at_present(self, planned: Planned) -> bytes | None:
         """One moment of a primary's newest data. None if the answer is too long for one reply."""
-        operation = planned.statement.operation
-        if self._quiet.is_due() and not planned.statement.binding.is_sharded:
+        statement, operation = planned.statement, planned.statement.operation
+        if not (statement.selects_for_write or statement.binding.is_sharded) and self._quiet.is_due():
             try:
                 reply = await self._in_one_reply(planned, LatestReader(operation))
             except NotLatest:

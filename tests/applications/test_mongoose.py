@@ -7,6 +7,7 @@ from bson import json_util
 from tests.support.node import run_node
 
 
+@pytest.mark.clients
 def test_the_application_passes_its_own_tests(deployment):
     script, documents = Path(__file__).with_name("mongoose_store.mjs"), json_util.dumps(deployment.documents)
     outcomes = json.loads(run_node(script, deployment.uri, deployment.database.name, documents))

@@ -22,6 +22,13 @@ _NAME_START = 26
 """Where an OP_MSG whose body comes first has its command's name."""
 
 
+def _messages(data):
+    """Commands that the proxy sends without waiting may arrive together."""
+    while (size := int.from_bytes(data[:4], "little")) > _NAME_START:
+        yield data[:size]
+        data = data[size:]
+
+
 def current(number):
     return {"_id": number, "email": f"user{number}", "state": "open", "n": number, "seq": number, "tenant": 1}
 
@@ -80,10 +87,11 @@ class Twins:
         names, database = [], self.stored.database.name.encode()
 
         def note(data):
-            name = data[_NAME_START : data.find(0, _NAME_START)]
-            if name in _STEPS and database in data and not any(each in data for each in _IN_THE_BACKGROUND):
-                before(len(names))
-                names.append(name.decode())
+            for message in _messages(data):
+                name = message[_NAME_START : message.find(0, _NAME_START)]
+                if name in _STEPS and database in message and not any(map(message.__contains__, _IN_THE_BACKGROUND)):
+                    before(len(names))
+                    names.append(name.decode())
 
         self._relay.on_request = note
         try:

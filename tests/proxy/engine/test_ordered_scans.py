@@ -1,6 +1,7 @@
 """Ranges and sorts give what MongoDB gives on a copy that holds each key's members, and read little to do so."""
 
 import datetime
+import itertools
 import random
 from contextlib import contextmanager
 
@@ -236,6 +237,11 @@ def test_a_sort_without_a_limit_streams(orders):
     ]
 
 
+def _is_retry(first, second):
+    query = [[each["command"].get(name) for name in ("filter", "pipeline")] for each in (first, second)]
+    return "autocommit" in second["command"] and query[0] == query[1]
+
+
 def test_an_indexed_look_up_is_one_command_with_no_proof(orders):
     client = orders.proxied.database.client
     orders.settle()
@@ -244,7 +250,10 @@ def test_an_indexed_look_up_is_one_command_with_no_proof(orders):
     with orders.profiled() as commands:
         assert len(list(orders.proxied.find({"email": "new@example.com"}, {"status": 1}, **FLAG))) == 1
         orders.assert_same({"email": "customer7@example.com"}, -1, limit=20)
-    assert [(each["docsExamined"], "readConcern" in each["command"]) for each in commands] == [(1, False), (5, False)]
+    # A read of the latest snapshot is made again in a transaction if it proves not to have been the present.
+    retried = [a for a, b in itertools.pairwise(commands) if "readConcern" in a["command"] and _is_retry(a, b)]
+    assert [each["docsExamined"] for each in commands if each not in retried] == [1, 5]
+    assert not any("atClusterTime" in each["command"].get("readConcern", {}) for each in commands)
     assert counter(client, "prunedQueries") == before
 
 
