@@ -14,9 +14,10 @@ COMPILE := $(BIN)/python -m compileall -q proxy summaries rewriting
 demo: .venv/.demo mongod
 	$(BIN)/mongoreason demo $(ARGS)
 
+# Files keep their order, which starts the long differential runs early.
 test: .venv/.dev mongod
 	$(COMPILE)
-	$(BIN)/pytest --numprocesses 4 --dist loadfile -m "not clients" $(ARGS)
+	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder -m "not clients" $(ARGS)
 
 # The tests that need Node.js, Java, Go or a browser.
 test-clients: .venv/.dev mongod tests/clients/node_modules/.installed

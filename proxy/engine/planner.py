@@ -88,9 +88,7 @@ class Planner:
                 return None
             known = replace(known, joined=needed.joined)
         elif needed is not None:
-            current = proved or (
-                None if known.members else self._provider.optimistic(statement.operation, statement.collection)
-            )
+            current = proved or (None if known.members else self._presumed(statement))
             if current is None or current.summaries is None:
                 return None
             paths = (
@@ -105,6 +103,12 @@ class Planner:
             return None
         counters["plan_cache_hits"] += 1
         return Planned(statement, shape, entry.physical, known)
+
+    def _presumed(self, statement: Statement) -> Statistics | None:
+        """The last summaries, taken to be current. Where one write comes others do, so a write would read twice."""
+        if statement.selects_for_write:
+            return None
+        return self._provider.optimistic(statement.operation, statement.collection)
 
     def _last_paths(self, statement: Statement, collection: str, like: PathStatistics) -> PathStatistics | None:
         namespace = f"{statement.operation.database}.{collection}"
@@ -254,7 +258,7 @@ class Planner:
     async def _optimistic(
         self, statement: Statement, interesting: InterestingKeys | None, estimates: Estimates | None
     ) -> Statistics | None:
-        known = self._provider.optimistic(statement.operation, statement.collection)
+        known = self._presumed(statement)
         if known is None or (summaries := known.summaries) is None:
             return None
         known = replace(known, estimates=estimates)
