@@ -62,7 +62,8 @@ def test_only_a_look_up_that_tests_many_documents_is_pruned(mongod, start_proxy,
     client = start_proxy(mongod, "login -> user").connect()
     for place in ("login", "user"):
         client[database_name].people.create_index(place)
-    documents = [{"login" if n % 2 else "user": f"other{n}" if n % 7 else "ann"} for n in range(28_000)]
+    # Ann's share is estimated from a random sample, so it is far below the fifth at which an index stops paying.
+    documents = [{"login" if n % 2 else "user": f"other{n}" if n % 15 else "ann"} for n in range(60_000)]
     people = fill(client[database_name], "people", documents)
     assert not explained(people, {"user": {"$gte": "z"}})["summary"]["used"]
     assert not explained(people, {"user": "ann"})["summary"]["used"]
