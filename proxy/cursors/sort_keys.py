@@ -23,16 +23,16 @@ def sort_keys(array: bytes) -> list[SortKey]:
 
 
 @dataclass(slots=True)
-class _Descending:
+class Descending:
     key: SortKey
 
-    def __lt__(self, other: "_Descending") -> bool:
+    def __lt__(self, other: "Descending") -> bool:
         return other.key < self.key
 
 
 def directed(keys: Sequence[SortKey], directions: Sequence[int]) -> list[Any]:
     """Keys that sort upwards as these do in those directions."""
-    return [key if direction > 0 else _Descending(key) for key, direction in zip(keys, directions, strict=True)]
+    return [key if direction > 0 else Descending(key) for key, direction in zip(keys, directions, strict=True)]
 
 
 def _document(payload: bytes) -> tuple[Any, ...]:

@@ -7,10 +7,10 @@ from typing import Final, NamedTuple
 from bson import Decimal128
 
 from proxy.base.errors import Code
-from proxy.mongo.raw import ARRAY, DOCUMENT, Element, elements
+from proxy.mongo import raw
+from proxy.mongo.raw import Element, elements
 from proxy.wire.frames import INT32
 
-_DOUBLE, _STRING, _SYMBOL, _SCOPED_CODE, _INT, _LONG, _DECIMAL = 0x01, 0x02, 0x0E, 0x0F, 0x10, 0x12, 0x13
 _REMEMBERED_BYTES: Final = 32 * 2**20
 _ENTRY_BYTES: Final = 200
 _EXACT: Final = decimal.Context(prec=decimal.MAX_PREC)
@@ -62,17 +62,17 @@ class Numbering:
 
 def equality_key(kind: int, payload: bytes) -> bytes:
     """Bytes that two values share exactly when MongoDB holds them equal under the simple collation."""
-    if kind in (_INT, _LONG):
+    if kind in (raw.INT, raw.LONG):
         return b"\1%d\0" % int.from_bytes(payload, "little", signed=True)
-    if kind in (_DOUBLE, _DECIMAL):
+    if kind in (raw.DOUBLE, raw.DECIMAL):
         return b"\1%b\0" % _number_text(Element(kind, b"", payload).value).encode()
-    if kind in (DOCUMENT, ARRAY):
+    if kind in (raw.DOCUMENT, raw.ARRAY):
         members = (b"\1%b\0%b" % (item.name, equality_key(item.kind, item.payload)) for item in elements(payload))
         return b"%c%b\0" % (kind, b"".join(members))
-    if kind == _SCOPED_CODE:
+    if kind == raw.SCOPED_CODE:
         scope = 2 * INT32.size + INT32.unpack_from(payload, INT32.size)[0]
-        return b"%c%b%b" % (kind, payload[INT32.size : scope], equality_key(DOCUMENT, payload[scope:]))
-    return b"%c%b" % (_STRING if kind == _SYMBOL else kind, payload)
+        return b"%c%b%b" % (kind, payload[INT32.size : scope], equality_key(raw.DOCUMENT, payload[scope:]))
+    return b"%c%b" % (raw.STRING if kind == raw.SYMBOL else kind, payload)
 
 
 def _number_text(stored: float | Decimal128) -> str:

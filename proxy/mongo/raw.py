@@ -12,13 +12,24 @@ from proxy.base.errors import Code
 from proxy.wire.frames import INT32
 from proxy.wire.request import DECODED, RAW
 
+DOUBLE: Final = 0x01
+STRING: Final = 0x02
 DOCUMENT: Final = 0x03
 ARRAY: Final = 0x04
+BINARY: Final = 0x05
 UNDEFINED: Final = 0x06
+OBJECT_ID: Final = 0x07
+BOOL: Final = 0x08
+DATE: Final = 0x09
 NULL: Final = 0x0A
 _REGEX: Final = 0x0B
 DB_POINTER: Final = 0x0C
 SYMBOL: Final = 0x0E
+SCOPED_CODE: Final = 0x0F
+INT: Final = 0x10
+TIMESTAMP: Final = 0x11
+LONG: Final = 0x12
+DECIMAL: Final = 0x13
 
 FIXED_SIZE: Final = {1: 8, 6: 0, 7: 12, 8: 1, 9: 8, 10: 0, 16: 4, 17: 8, 18: 8, 19: 16, 0x7F: 0, 0xFF: 0}
 BEYOND_LENGTH: Final = {2: 4, 3: 0, 4: 0, 5: 5, 12: 16, 13: 4, 14: 4, 15: 0}

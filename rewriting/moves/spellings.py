@@ -13,8 +13,14 @@ from typing import Any, Final
 from bson import Int64, ObjectId, Regex
 
 from rewriting.logic import kinds
-from rewriting.moves.conversions import DAY, INTEGER, TIME
 from rewriting.moves.expressions import Expression, either, of_kind
+
+DAY: Final = (
+    r"(?:[1-9][0-9]{3}-(?:(?:0[1-9]|1[0-2])-(?:0[1-9]|1[0-9]|2[0-8])|(?:0[13-9]|1[0-2])-(?:29|30)|(?:0[13578]|1[02])-31)"
+    r"|(?:[1-9][0-9](?:0[48]|[2468][048]|[13579][26])|2000)-02-29)"
+)
+TIME: Final = r"(?:[01][0-9]|2[0-3]):[0-5][0-9]:[0-5][0-9]"
+INTEGER: Final = r"0|-?[1-9][0-9]{0,17}"
 
 _EPOCH: Final = datetime.datetime(1970, 1, 1)
 _MILLISECOND: Final = datetime.timedelta(milliseconds=1)
@@ -95,7 +101,7 @@ def _digits(value: float) -> str:
 
 
 def _number(text: str) -> Int64:
-    return Int64(text if INTEGER.fullmatch(text) else 0)
+    return Int64(text if re.fullmatch(INTEGER, text) else 0)
 
 
 _NUMBERS: Final = (int, Int64, float)

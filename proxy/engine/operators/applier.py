@@ -5,8 +5,10 @@ MongoDB takes longer to parse the stages of a few moves than to run a short read
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, partial
-from typing import Any, Final
+from operator import itemgetter
+from typing import Final
 
+from proxy.engine.operators.conversions import CONVERSIONS
 from proxy.engine.operators.fields import (
     Fields,
     Path,
@@ -27,10 +29,10 @@ from rewriting.language.move_syntax import ArrayTerm, HeadTerm, Move, Taken
 from rewriting.language.syntax import Call, Variable
 from rewriting.logic import kinds, value_tests
 from rewriting.logic.goals import Literal
-from rewriting.moves.conversions import CONVERSIONS
 
 _REMEMBERED_VALUES: Final = 16
-_LONGEST_REMEMBERED: Final = 40
+_LONGEST_REMEMBERED: Final = 64
+_LEFT_TO_MONGODB: Final = ~kinds.ANY | kinds.DEPRECATED | kinds.MIN_KEY | kinds.MAX_KEY
 
 Step = Callable[[Fields], None]
 Term = Callable[[Sequence[Value]], Value]
@@ -42,15 +44,16 @@ class MoveApplier:
         """The moves must be `is_basic`."""
         self.moves = list(moves)
         self._steps = [(_first_key(move), _within(move)) for move in self.moves]
-        self._old_names = [*dict.fromkeys(name + b"\0" for name in map(_last_key, self.moves))]
+        old_names = dict.fromkeys(name + b"\0" for name in map(_last_key, self.moves))
+        self._old_names = [*old_names] if all(move.body for move in self.moves) else None
 
-    def may_change(self, document: bytes) -> bool:
-        """A search for the old names is quicker than taking the document apart."""
-        return max(map(document.find, self._old_names), default=-1) >= 0
+    def may_change(self, encoded: bytes) -> bool:
+        """A search for the old names is quicker than taking documents apart. A default has no old name."""
+        return self._old_names is None or any(map(encoded.__contains__, self._old_names))
 
     def apply(self, fields: Fields) -> None:
         for name, step in self._steps:
-            if name is None or name in fields:
+            if name in fields or name is None:
                 step(fields)
 
 
@@ -67,21 +70,22 @@ def _within(move: Move) -> Step:
     step, old_name = _firing(move), _last_key(move) + b"\0"
 
     def below(name: bytes, inner: Step) -> Step:
-        def changed(element: bytes, start: int) -> bytes:
-            if element[0] != raw.DOCUMENT:
-                return element
-            inner(fields := fields_of(element[start:]))
-            return element[:start] + document_of(fields)
+        start = len(name) + 2
 
         def descend(fields: Fields) -> None:
-            element, start = fields.get(name), len(name) + 2
-            if element is None or element.find(old_name, start) < 0:
+            element = fields.get(name)
+            if element is None or element.find(old_name, start) < 0 or element[0] not in (raw.DOCUMENT, raw.ARRAY):
                 return
-            if element[0] == raw.ARRAY:
-                items = fields_of(element[start:]).items()
-                fields[name] = element[:start] + document_of({key: changed(each, len(key) + 2) for key, each in items})
+            members = fields_of(element[start:])
+            if element[0] == raw.DOCUMENT:
+                inner(members)
             else:
-                fields[name] = changed(element, start)
+                for key, item in members.items():
+                    if item[0] == raw.DOCUMENT:
+                        at = len(key) + 2
+                        inner(own := fields_of(item[at:]))
+                        members[key] = item[:at] + document_of(own)
+            fields[name] = element[:start] + document_of(members)
 
         return descend
 
@@ -114,21 +118,33 @@ def _firing(move: Move) -> Step:
             put(fields, path, result)
 
     if len(body) == len(head) == len(body[0][0]) == len(head[0][0]) == 1:
-        return _between_keys(body[0][0][0], tests[0][1], head[0][0][0], head[0][1], fire)
+        return _between_keys(move, tests[0][1], head[0][1], fire)
     return fire
 
 
-def _between_keys(source: bytes, matches: Callable[[Value], bool], target: bytes, term: Term, otherwise: Step) -> Step:
+def _between_keys(move: Move, matches: Callable[[Value], bool], term: Term, otherwise: Step) -> Step:
     """A conversion from one key of a document to another that it lacks, without the generality."""
+    (taken,), source, target = move.body, move.body[0].path[0].encode(), move.head[0][0][0].encode()
     start, opening = len(source) + 2, target + b"\0"
+    sure = 0 if taken.tests else taken.kinds & ~_LEFT_TO_MONGODB
+
+    def converted(element: bytes) -> bytes | None:
+        value = element[:1] + element[start:]
+        if not (sure >> value[0] & 1 or matches(value)):
+            return None
+        result = term((value,))
+        return result[:1] + opening + result[1:]
+
+    remembered = lru_cache(_REMEMBERED_VALUES)(converted) if taken.tests else converted
 
     def fire(fields: Fields) -> None:
         if target in fields:
             otherwise(fields)
-        elif (element := fields.get(source)) and matches(value := element[:1] + element[start:]):
-            result = term((value,))
+        elif (element := fields.get(source)) and (
+            result := remembered(element) if len(element) <= _LONGEST_REMEMBERED else converted(element)
+        ):
             del fields[source]
-            fields[target] = result[:1] + opening + result[1:]
+            fields[target] = result
 
     return fire
 
@@ -161,11 +177,17 @@ def _rename(source: Path, target: Path) -> Step:
 
 
 def _default(head: Sequence[tuple[Path, Term]]) -> Step:
-    only_key = head[0][0][0] if len(head) == len(head[0][0]) == 1 else None
+    if len(head) == len(head[0][0]) == 1:
+        (((name,), term),) = head
+
+        def fill(fields: Fields) -> None:
+            if name not in fields:
+                value = term(())
+                fields[name] = b"%c%b\0%b" % (value[0], name, value[1:])
+
+        return fill
 
     def fire(fields: Fields) -> None:
-        if only_key in fields:
-            return
         missing = [(path, term) for path, term in head if value_at(fields, path) is None]
         if missing and head[1:]:  # Whether it fires then depends on the other keys' values.
             raise Miss
@@ -177,7 +199,7 @@ def _default(head: Sequence[tuple[Path, Term]]) -> Step:
 
 def _matches(value: Value, taken: Taken, in_place: bool) -> bool:
     kind = 1 << value[0]
-    if kind & ~kinds.ANY or kind & (kinds.DEPRECATED | kinds.MIN_KEY | kinds.MAX_KEY):
+    if kind & _LEFT_TO_MONGODB:
         raise Miss
     if not kind & taken.kinds:
         # The filter takes a value at an old place for the key's, which holds only if it moves.
@@ -197,8 +219,7 @@ def _has_pattern(taken: Taken) -> bool:
 
 def _term(term: HeadTerm, move: Move) -> Term:
     if isinstance(term, Variable):
-        number = move.body.index(move.source_of(term))
-        return lambda values: values[number]
+        return itemgetter(move.body.index(move.source_of(term)))
     if isinstance(term, Literal):
         value = encoded(term.value)
         return lambda values: value
@@ -206,28 +227,28 @@ def _term(term: HeadTerm, move: Move) -> Term:
         return _call(term, move)
     named = enumerate(term.items) if isinstance(term, ArrayTerm) else term.fields
     parts = [(str(name).encode(), _term(each, move)) for name, each in named]
-    kind = raw.ARRAY if isinstance(term, ArrayTerm) else raw.DOCUMENT
+    kind = bytes([raw.ARRAY if isinstance(term, ArrayTerm) else raw.DOCUMENT])
 
     def container(values: Sequence[Value]) -> Value:
         fields: Fields = {}
         for name, part in parts:
-            put(fields, (name,), part(values))
-        return b"%c%b" % (kind, document_of(fields))
+            value = part(values)
+            fields[name] = b"%c%b\0%b" % (value[0], name, value[1:])
+        return kind + document_of(fields)
 
     return container
 
 
 def _call(call: Call, move: Move) -> Term:
-    arguments = [_term(each, move) for each in call.arguments]
-    keeps = functions.FUNCTIONS[call.function].keeps
-    convert: Callable[..., Any] = CONVERSIONS.get(call.function, lambda *_: None)
+    first, *others = (_term(each, move) for each in call.arguments)
+    keeps, convert = functions.FUNCTIONS[call.function].keeps, CONVERSIONS.get(call.function)
 
     def result(values: Sequence[Value]) -> Value:
-        given = [argument(values) for argument in arguments]
-        if keeps & 1 << given[0][0]:
-            return given[0]
-        if (converted := convert(*map(decoded, given))) is None:
+        value = first(values)
+        if keeps >> value[0] & 1:
+            return value
+        if convert is None:
             raise Miss
-        return encoded(converted)
+        return convert(value, *[other(values) for other in others]) if others else convert(value)
 
     return result

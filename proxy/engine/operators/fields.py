@@ -16,9 +16,9 @@ Path = tuple[bytes, ...]
 Value = bytes
 """An element's type and payload, without its name."""
 
-_STRING: Final = 0x02
 _LENGTH_AT: Final = INT32.unpack_from
-_SIZES: Final[list[int | None]] = [None] * 256
+_LENGTH: Final = INT32.pack
+_SIZES: Final = [0] * 256
 """By type: how far an element goes beyond its name. If negative, how far beyond what its own length says."""
 for _kind, _size in raw.FIXED_SIZE.items():
     _SIZES[_kind] = 1 + _size
@@ -35,11 +35,16 @@ def fields_of(document: bytes) -> Fields:
     fields: Fields = {}
     position, last, index = 4, len(document) - 1, document.index
     while position < last:
-        zero, size = index(0, position), _SIZES[document[position]]
-        name = document[position + 1 : zero]
-        if size is None or name in fields:
+        zero = index(0, position)
+        name, size = document[position + 1 : zero], _SIZES[document[position]]
+        if size > 0:
+            end = zero + size
+        elif size:
+            end = zero - size + _LENGTH_AT(document, zero + 1)[0]
+        else:
             raise Miss
-        end = zero + size if size > 0 else zero - size + _LENGTH_AT(document, zero + 1)[0]
+        if name in fields:
+            raise Miss
         fields[name] = document[position:end]
         position = end
     return fields
@@ -47,7 +52,7 @@ def fields_of(document: bytes) -> Fields:
 
 def document_of(fields: Fields) -> bytes:
     content = b"".join(fields.values())
-    return b"%b%b\0" % (INT32.pack(len(content) + 5), content)
+    return _LENGTH(len(content) + 5) + content + b"\0"
 
 
 def value_at(fields: Fields, path: Path) -> Value | None:
@@ -97,7 +102,7 @@ def put(fields: Fields, path: Path, value: Value) -> None:
 
 def decoded(value: Value) -> Any:
     """A type that Python would take for another is a miss."""
-    if value[0] == _STRING and value[5:].isascii():
+    if value[0] == raw.STRING and value[5:].isascii():
         return value[5:-1].decode()
     if value[0] in (raw.UNDEFINED, raw.DB_POINTER, raw.SYMBOL):
         raise Miss

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, Final
 
-from proxy.engine.operators.fields import Fields, Value, decoded, encoded, value_at
+from proxy.engine.operators.fields import Fields, Value, decoded, encoded
+from proxy.mongo import raw
 from rewriting.logic import value_tests
 
-_DATE: Final = 0x09
 _MILLISECONDS: Final = struct.Struct("<xq").unpack
 
 
@@ -16,13 +16,17 @@ class Recheck:
     def __init__(self, tests: Mapping[str, Mapping[str, Any]]) -> None:
         """Operators with scalar operands, by dotted path."""
         self._tests = [
-            ((first.encode(),), _test(below, *each))
+            (first.encode(), _test(below, *each))
             for (first, *below), operators in ((key.split("."), operators) for key, operators in tests.items())
             for each in operators.items()
         ]
 
     def passes(self, fields: Fields) -> bool:
-        return all((value := value_at(fields, path)) is not None and test(value) for path, test in self._tests)
+        for name, test in self._tests:
+            element = fields.get(name)
+            if element is None or not test(element[:1] + element[len(name) + 2 :]):
+                return False
+        return True
 
 
 def _test(below: Sequence[str], name: str, operand: Any) -> Callable[[Value], bool]:
@@ -33,10 +37,10 @@ def _test(below: Sequence[str], name: str, operand: Any) -> Callable[[Value], bo
     if name in ("$eq", "$in"):
         equal = set(map(encoded, operand if name == "$in" else [operand]))
         return lambda value: value in equal or general(value)
-    if (bound := encoded(operand))[0] != _DATE:
+    if (bound := encoded(operand))[0] != raw.DATE:
         return general
     compare, time = value_tests.COMPARISONS[name], _MILLISECONDS(bound)
-    return lambda value: bool(compare(_MILLISECONDS(value), time)) if value[0] == _DATE else general(value)
+    return lambda value: bool(compare(_MILLISECONDS(value), time)) if value[0] == raw.DATE else general(value)
 
 
 def _decoded_passes(below: Sequence[str], name: str, operand: Any, value: Value) -> bool:

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Final, Literal, NamedTuple
 
 from bson.raw_bson import RawBSONDocument
 
-from proxy.cursors.sort_keys import BY_TYPE, directed
+from proxy.cursors.sort_keys import BY_TYPE, Descending
 from proxy.engine.operators.applier import MoveApplier
 from proxy.engine.operators.fields import Fields, Path, document_of, fields_of, value_at
 from proxy.engine.operators.operator import Execution, Miss, Operator
@@ -27,7 +27,6 @@ from rewriting.filters.ties import RECORD_ID
 _RECORD_ID: Final = RECORD_ID.encode()
 _STORED: Final = b"\0"
 """Where a document's stored form waits among its fields. No key can have this name."""
-_STRING: Final = 0x02
 _ALIKE_IN_ANY_COLLATION: Final = frozenset({0x01, 0x05, 0x07, 0x08, 0x09, raw.NULL, 0x10, 0x11, 0x12, 0x13})
 _NO_VALUE: Final = b"%c" % raw.NULL
 _key_of: Final = itemgetter(0)
@@ -56,12 +55,11 @@ class Output:
     def end(self) -> int | None:
         return self.skip + self.limit if self.limit else None
 
-    def current(self, fields: Fields, recheck: Recheck | None, *, may_drop: bool = False) -> bool:
+    def current(self, fields: Fields, stored: bytes, recheck: Recheck | None, may_drop: bool = False) -> bool:
         """Applies the moves. False if the document is no match after all."""
         if self.selecting is None:
             self.applier.apply(fields)
         else:
-            stored = document_of(fields)
             self.selecting.apply(fields)
             fields[_STORED] = stored
         if recheck is None or recheck.passes(fields):
@@ -70,25 +68,33 @@ class Output:
             return False
         raise Miss
 
+    @property
+    def is_reversed(self) -> bool:
+        """Whether `key` and `tie` sort downwards. Comparing keys that are turned round one by one is slow."""
+        return self.directions[0] < 0
+
     def key(self, fields: Fields, paths: Sequence[Path]) -> list[Any]:
-        key = []
-        for path in paths:
+        key: list[Any] = []
+        for path, direction in zip(paths, self.directions, strict=True):
             value = value_at(fields, path) or _NO_VALUE
-            if value[0] not in _ALIKE_IN_ANY_COLLATION and not (value[0] == _STRING and self.is_simple):
+            if value[0] not in _ALIKE_IN_ANY_COLLATION and not (value[0] == raw.STRING and self.is_simple):
                 raise Miss
-            key.append(BY_TYPE[value[0]](value[1:]))
-        return directed(key, self.directions)
+            part = BY_TYPE[value[0]](value[1:])
+            key.append(part if direction == self.directions[0] else Descending(part))
+        return key
 
     def tie(self, fields: Fields) -> list[Any]:
         """By record id if the command has asked for that, and otherwise by `_id`."""
         value = value_at(fields, (_RECORD_ID,)) or value_at(fields, (b"_id",)) or _NO_VALUE
-        return directed([BY_TYPE[value[0]](value[1:])], (self.tie_way,))
+        part = BY_TYPE[value[0]](value[1:])
+        return [part if (self.tie_way < 0) == self.is_reversed else Descending(part)]
 
     def presented(self, fields: Fields) -> bytes:
         if (stored := fields.pop(_STORED, None)) is not None:
             self.applier.apply(fields := fields_of(stored))
-        for name in (*self.unwanted, _RECORD_ID):
+        for name in self.unwanted:
             fields.pop(name, None)
+        fields.pop(_RECORD_ID, None)
         return document_of(fields)
 
     def describe(self) -> dict[str, Any]:
@@ -137,9 +143,10 @@ class ApplyMoves(Operator):
             raise Miss
         if output.recheck or self.sort:
             recheck = Recheck(output.recheck(execution.constants)[""]) if output.recheck else None
-            matches = [each for each in map(fields_of, documents) if output.current(each, recheck, may_drop=not is_cut)]
+            found = zip(map(fields_of, documents), documents, strict=True)
+            matches = [fields for fields, stored in found if output.current(fields, stored, recheck, not is_cut)]
             if self.sort:
-                matches.sort(key=lambda fields: (output.key(fields, self.sort), output.tie(fields)))
+                matches.sort(key=lambda one: output.key(one, self.sort) + output.tie(one), reverse=output.is_reversed)
             page = list(map(output.presented, matches[output.skip : output.end]))
         else:
             page = list(map(self._current, documents))[output.skip :]
@@ -215,7 +222,7 @@ class MergeSorted(Operator):
         reply, batches = await _documents(execution, self.commands(execution.constants))
         recheck = Recheck(output.recheck(execution.constants)[""]) if output.recheck else None
         runs = [self._run(number, batch, recheck) for number, batch in enumerate(batches)]
-        merged = _each_once(heapq.merge(*runs, key=_key_of))
+        merged = _each_once(heapq.merge(*runs, key=_key_of, reverse=output.is_reversed))
         found = list(itertools.islice(merged, count))
         if found and self.settles in ("no ties", "ties in a branch"):
             tied = itertools.takewhile(lambda each: each[0] == found[-1][0], merged)
@@ -235,11 +242,12 @@ class MergeSorted(Operator):
         self, number: int, documents: Sequence[bytes], recheck: Recheck | None
     ) -> Iterator[tuple[list[Any], int, Fields]]:
         output, branch = self.output, self.branches[number]
-        for fields in map(fields_of, documents):
+        for document in documents:
+            fields = fields_of(document)
             if branch.place and (value_at(fields, branch.place) or _NO_VALUE) == _NO_VALUE:
                 return
             if not branch.is_current:
-                output.current(fields, recheck)
+                output.current(fields, document, recheck)
             key = output.key(fields, branch.keys)
             yield key + output.tie(fields) if self.settles == "all ties" else key, number, fields
 
@@ -248,8 +256,8 @@ class MergeSorted(Operator):
         if len(documents) >= count:
             raise Miss
         found = list(map(fields_of, documents))
-        for fields in found:
-            self.output.current(fields, recheck)
+        for fields, document in zip(found, documents, strict=True):
+            self.output.current(fields, document, recheck)
         first = self.branches[-1].keys[0]
         return [fields for fields in found if (value_at(fields, first) or _NO_VALUE) == _NO_VALUE]
 

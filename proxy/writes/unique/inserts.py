@@ -1,7 +1,6 @@
 """`insert`. It is relayed as bytes unless its collection has a unique index on a moved key."""
 
 import re
-from typing import Final
 
 from bson.errors import InvalidBSON
 
@@ -20,15 +19,13 @@ from proxy.writes.unique.statements import claims_of_documents
 from rewriting import Rules
 from rewriting.moves.move_set import MoveSet
 
-_STRING: Final = 0x02
-
 
 def may_need_checking(cache: UniqueKeyCache, message: bytes, rules: Rules, reasoning: re.Pattern[str]) -> bool:
     """Called for every insert, so it decodes only the namespace. `reasoning` matches those where the client reasons."""
     if not rules.moves:
         return False
     try:
-        names = {each.name: each.value for each in raw.elements(Request(message).raw) if each.kind == _STRING}
+        names = {each.name: each.value for each in raw.elements(Request(message).raw) if each.kind == raw.STRING}
     except (MalformedMessage, InvalidBSON):
         return True  # The handler's path reports it.
     namespace = f"{names.get(b'$db')}.{names.get(b'insert')}"
