@@ -50,8 +50,8 @@ _seconds: Final = Histogram("mongoreason_query_seconds", "Time until a reasoning
 class Trace:
     """The course of one command."""
 
-    def __init__(self) -> None:
-        self.plan = "none"
+    def __init__(self, plan: str = "none") -> None:
+        self.plan = plan
         self.millis: dict[str, float] = {}
         self._started = self._lap = time.perf_counter()
 
@@ -64,6 +64,17 @@ class Trace:
     def seconds(self) -> float:
         return time.perf_counter() - self._started
 
+    def finish(self, command: str, namespace: str, slow_ms: int, *, failed: bool) -> None:
+        seconds = time.perf_counter() - self._started
+        _seconds.observe(seconds)
+        counters["queries"] += 1
+        counters["failed_queries"] += failed
+        if seconds * 1000 >= slow_ms:
+            counters["slow_queries"] += 1
+            # No filter: its constants are the user's data.
+            fields = {"command": command, "namespace": namespace, "ms": round(seconds * 1000), "plan": self.plan}
+            log.info("slow query", extra=fields | {"phases": self.millis, "failed": failed})
+
 
 @contextmanager
 def traced(command: str, namespace: str, slow_ms: int) -> Iterator[Trace]:
@@ -72,12 +83,4 @@ def traced(command: str, namespace: str, slow_ms: int) -> Iterator[Trace]:
         yield trace
         failed = False
     finally:
-        seconds = trace.seconds
-        _seconds.observe(seconds)
-        counters["queries"] += 1
-        counters["failed_queries"] += failed
-        if seconds * 1000 >= slow_ms:
-            counters["slow_queries"] += 1
-            # No filter: its constants are the user's data.
-            fields = {"command": command, "namespace": namespace, "ms": round(seconds * 1000), "plan": trace.plan}
-            log.info("slow query", extra=fields | {"phases": trace.millis, "failed": failed})
+        trace.finish(command, namespace, slow_ms, failed=failed)

@@ -16,6 +16,7 @@ from proxy.commands.versions import asks_for_reasoning
 from proxy.commands.writing import warn_of_unreasoned_writes
 from proxy.cursors.registry import ID_MARK
 from proxy.engine.engine import STATEMENTS
+from proxy.engine.operators.operator import Miss
 from proxy.indexes import audit
 from proxy.metadata.catalog import DEFINING_COMMANDS
 from proxy.mongo import raw
@@ -100,7 +101,13 @@ class Dispatcher:
         return inserts.may_need_checking(services.writer.unique_keys, message, snapshot.at(version), names)
 
     async def handle(self, client: Client, request: Request) -> Reply | None:
-        command, name, services = _decoded(request), request.name, self._services
+        name, services = request.name, self._services
+        if read := services.prepared.find(client, request.message, (services.rules.snapshot, services.catalog.version)):
+            try:
+                return await services.prepared.run(read, client, request)
+            except Miss:
+                pass
+        command = _decoded(request)
         if not isinstance(command.get("$db"), str):
             return None
         operation = Operation(client, command)

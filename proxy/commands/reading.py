@@ -92,6 +92,7 @@ async def _by_the_engine(
 ) -> bytes | None:
     implied, engine = services.implied, services.engine
     namespace = f"{operation.database}.{next(iter(command.values()))}"
+    prepare = partial(services.prepared.add, request, (services.rules.snapshot, services.catalog.version))
 
     def in_force(name: str) -> tuple[bool, ResultOptions | None]:
         reasons = implied.reasons(operation.client, name) if flag.asked is None else flag.asked
@@ -116,7 +117,7 @@ async def _by_the_engine(
         statement.binding = replace(statement.binding, output_moves=moves)
     if not (options or writes or statement.binding.has_moves or statement.binding.is_virtual):
         return None
-    return await engine.answer(statement)
+    return await engine.answer(statement, prepare)
 
 
 async def _output_moves(services: Services, operation: Operation, command: Command, rules: Rules) -> MoveSet:

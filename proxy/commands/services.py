@@ -8,6 +8,7 @@ from proxy.commands.verbs.query import Queries
 from proxy.commands.versions import Versions
 from proxy.cursors.registry import Cursors
 from proxy.engine.engine import Engine
+from proxy.engine.prepared import PreparedReads
 from proxy.engine.relations import Relations
 from proxy.engine.threads import RewritingThreads
 from proxy.metadata.catalog import CollectionCatalog
@@ -38,6 +39,7 @@ class Services:
         self.threads = RewritingThreads()
         provider = StatisticsProvider(self.summaries, pool, self.catalog)
         self.engine = Engine(settings, provider, self.threads, pool, self.cursors)
+        self.prepared = PreparedReads(self.cursors, settings.plan != "direct", settings.slow_ms)
         relations = partial(Relations, provider, self.threads, self.engine, pool, self.cursors)
         self.queries = Queries(self.rules, relations, self.cursors, settings.slow_ms)
         self.implied = Implied(settings)

@@ -53,6 +53,11 @@ class Binding:
         return any(each.view for each in self.names.values())
 
     @property
+    def is_cached(self) -> bool:
+        """Whether each name is a collection that exists, which is all that the catalog keeps."""
+        return not self.is_virtual and all(each.indexes and not each.view for each in self.names.values())
+
+    @property
     def key(self) -> Hashable:
         """Bindings with equal keys can share plans. A cached plan keeps its binding alive, so no `id()` is reused."""
         names = [(name, each.moves, id(each.indexes), each.view and repr(each)) for name, each in self.names.items()]

@@ -16,6 +16,7 @@ from proxy.engine.executor import Executor
 from proxy.engine.explain import Explainer
 from proxy.engine.passes.expand_names import expand_hint, expand_view
 from proxy.engine.planner import Planner
+from proxy.engine.prepared import Prepare
 from proxy.engine.statements import views
 from proxy.engine.statements.aggregate import Aggregate
 from proxy.engine.statements.count import Count
@@ -34,7 +35,7 @@ from rewriting import Rules
 from rewriting.base.errors import RewritingError
 from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.summary import Summary
-from rewriting.moves.reads.special_indexes import searches_in
+from rewriting.moves.reads.special_indexes import may_be_used, searches_in
 from rewriting.query.pipelines import joined_names
 from rewriting.results.matching import matching_stage
 
@@ -69,7 +70,7 @@ class Engine:
             command["hint"] = by_name(command["hint"], binding.own.indexes)
         return STATEMENTS[next(iter(command))](operation, command, binding, encoded)
 
-    async def answer(self, statement: Statement) -> bytes | None:
+    async def answer(self, statement: Statement, prepare: Prepare | None = None) -> bytes | None:
         """None if the client's command can go to MongoDB as it is."""
         operation, binding = statement.operation, statement.binding
         if not statement.is_readable:
@@ -86,7 +87,7 @@ class Engine:
                 expanded = await self._expanded(statement) if may_expand else statement
                 if operation.name == "explain" or statement.command.get("explain") is True:
                     return await self._explainer.explain(expanded, trace)
-                return await self._executor.execute(expanded, trace)
+                return await self._executor.execute(expanded, trace, prepare if _may_be_prepared(statement) else None)
             except RewritingError:
                 # The message reveals rules, and perhaps stored keys, so only a client that may read is given it.
                 if isinstance(statement.collection, str):
@@ -164,6 +165,14 @@ class Engine:
         find = {"find": collection}
         statement = await self.statement(operation, find, bson.encode(find), rules, ResultOptions())
         return (await self._planner.summary_at_any_cost(statement, snapshot=False)).summary
+
+
+def _may_be_prepared(statement: Statement) -> bool:
+    """Not if its binding is asked of MongoDB each time, or its session has chosen the moment to read."""
+    binding, operation = statement.binding, statement.operation
+    if not binding.is_cached or may_be_used(statement.encoded) or statement.writes or "hint" in statement.command:
+        return False
+    return "txnNumber" not in operation.command and operation.read_concern.keys() <= {"level"}
 
 
 async def _check_searches(statement: Statement) -> None:

@@ -21,7 +21,16 @@ from proxy.engine import unreplicated
 from proxy.engine.operators.fan_out import FanOut, dry_run
 from proxy.engine.operators.operator import Backoff, Execution, LongRead, Relay
 from proxy.engine.planner import NO_STATISTICS, Planned, Planner
-from proxy.engine.readers import LatestReader, NotLatest, NoTransaction, Reader, SnapshotReader, TransactionReader
+from proxy.engine.prepared import Prepare, ReaderFor
+from proxy.engine.readers import (
+    LatestReader,
+    NotLatest,
+    NoTransaction,
+    QuietReader,
+    Reader,
+    SnapshotReader,
+    TransactionReader,
+)
 from proxy.engine.statements.statement import Statement
 from proxy.metadata import costs, read_times
 from proxy.metadata.statistics import Statistics, StatisticsProvider
@@ -53,8 +62,8 @@ class Executor:
         self._quiet = Backoff()
         """Whether the latest snapshot has lately been the present."""
 
-    async def execute(self, statement: Statement, trace: Trace) -> bytes | None:
-        """None if the client's command can go to MongoDB as it is."""
+    async def execute(self, statement: Statement, trace: Trace, prepare: Prepare | None = None) -> bytes | None:
+        """None if the client's command can go to MongoDB as it is. `prepare` is told of a read that can be repeated."""
         planner, shape = self._planner, self._planner.shape_of(statement)
         planned = planner.cached(statement, shape) or await planner.plan(statement, shape, trace, optimism=True)
         is_relayed = isinstance(planned.physical.root, Relay) and planned.statistics.summaries is None
@@ -63,6 +72,8 @@ class Executor:
         if is_relayed:
             trace.plan = "plain"
             plans[Relay.name] += 1
+            if prepare and planned.logical is None:
+                prepare(planned, None, trace.plan)
             return None
         snapshot = True
         try:
@@ -72,6 +83,8 @@ class Executor:
                 reply = await self._run(planned, trace)
             known = planned.statistics
             if (known.summaries is None and not known.joined) or await self._may_keep(planned, reply):
+                if prepare and trace.seconds < costs.WORTH_PREPARING and (reader := _reader_to_repeat(planned)):
+                    prepare(planned, reader, trace.plan)
                 return reply
         except LongRead:
             pass
@@ -151,6 +164,7 @@ class Executor:
     async def _on(self, planned: Planned, reader: Reader) -> bytes:
         reply = await planned.physical.root.run(self.execution(planned, reader))
         plans[reader.name] += 1
+        planned.reader = reader
         return reply
 
     async def _in_one_reply(self, planned: Planned, reader: Reader) -> bytes | None:
@@ -295,6 +309,21 @@ class Executor:
             return reply
         # This cursor is MongoDB's own, and fails with `SnapshotTooOld` if it is read too slowly.
         return await self._on(planned, SnapshotReader(statement.operation, known.read_concern, expires=False))
+
+
+def _reader_to_repeat(planned: Planned) -> ReaderFor | None:
+    """The reader for the next read of this shape, if that needs nothing of the executor but a reader."""
+    physical, known, kind = planned.physical, planned.statistics, type(planned.reader)
+    if planned.logical or physical.fan_out or physical.collections[1:] or physical.needs_dry_run:
+        return None
+    if planned.reader is None or known.joined or known.members:
+        return None
+    if known.summaries is not None:
+        statement = planned.statement
+        is_quiet = known.optimistic and statement.operation.clock == known.snapshot and not statement.binding.is_sharded
+        return partial(QuietReader, moment=known.read_concern) if is_quiet else None
+    serving = (LatestReader, TransactionReader) if physical.needs_snapshot else (Reader,)
+    return next((each for each in serving if each is kind), None)
 
 
 def _is_outdated(error: CommandError, planned: Planned) -> bool:

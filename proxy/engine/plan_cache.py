@@ -21,6 +21,8 @@ class CachedPlan(NamedTuple):
     version: object
     """Of the statistics that it depends on."""
     binding: Binding
+    fixed: tuple[int, ...]
+    """The numbers of the constants on which it depends."""
 
 
 class PlanCache:
@@ -44,5 +46,5 @@ class PlanCache:
                 if known.summaries or known.joined
                 else None
             )
-            entry = CachedPlan(plan.physical, needed, version, plan.statement.binding)
+            entry = CachedPlan(plan.physical, needed, version, plan.statement.binding, fixed)
             self._plans.put((shape.key, fixed, shape.values_at(fixed)), entry, weight)

@@ -21,6 +21,7 @@ from proxy.engine.passes.unfold_rules import not_passed_on
 from proxy.engine.plan import PhysicalPlan, Plan, PlannerOptions, context_for, usable_indexes
 from proxy.engine.plan_cache import PlanCache
 from proxy.engine.private_scan import candidate_scans
+from proxy.engine.readers import Reader
 from proxy.engine.shapes import Shape, Templates
 from proxy.engine.statements.statement import Statement
 from proxy.engine.threads import RewritingThreads
@@ -53,6 +54,10 @@ class Planned:
     """None if the plan came from the cache."""
     without_summary: str | None = None
     """Why no summary was asked for, for `explain`."""
+    fixed: tuple[int, ...] = ()
+    """The numbers of the constants on which a plan from the cache depends."""
+    reader: Reader | None = None
+    """The one with which it has last run."""
 
     @property
     def constants(self) -> list[Any]:
@@ -102,7 +107,7 @@ class Planner:
         if entry.version is not None and entry.version != self._version(statement, known):
             return None
         counters["plan_cache_hits"] += 1
-        return Planned(statement, shape, entry.physical, known)
+        return Planned(statement, shape, entry.physical, known, fixed=entry.fixed)
 
     def _presumed(self, statement: Statement) -> Statistics | None:
         """The last summaries, taken to be current. Where one write comes others do, so a write would read twice."""

@@ -6,6 +6,7 @@ a plan that may use such indexes reads one moment: in a transaction of the proxy
 
 import asyncio
 import itertools
+import struct
 import uuid
 from collections.abc import Sequence
 from typing import Any, ClassVar, Final
@@ -15,7 +16,7 @@ from bson.raw_bson import RawBSONDocument
 
 from proxy.base.errors import Code, CommandError
 from proxy.mongo import raw
-from proxy.mongo.operation import API_FIELDS, SESSION_FIELDS, Command, Operation
+from proxy.mongo.operation import API_FIELDS, SESSION_FIELDS, Command, Operation, fields_of
 from proxy.mongo.replies import Page
 from rewriting.query.pipelines import stages_in
 
@@ -35,6 +36,9 @@ _OF_THE_TRANSACTION: Final = frozenset(
     }
 )
 _SNAPSHOT: Final = {"level": "snapshot"}
+_CLOCK: Final = b"\x11clusterTime\0"
+_READ_AT: Final = b"\x11atClusterTime\0"
+_TIMESTAMP: Final = struct.Struct("<II")
 _TRANSIENT: Final = "TransientTransactionError"
 
 
@@ -53,16 +57,21 @@ class Reader:
     keeps_cursors: ClassVar[bool] = True
 
     def __init__(self, operation: Operation, *, expires: bool = False) -> None:
-        self._operation = operation
+        self.operation = operation
         self.expires = expires
         """Whether an answer must come in one reply, since a cursor could not be left with the client."""
 
     async def read(self, commands: Sequence[Command]) -> list[RawBSONDocument]:
-        return await self._operation.read_all(commands)
+        return await self.operation.read_all(commands)
 
     async def kill(self, page: Page) -> None:
         if self.keeps_cursors:
-            await self._operation.kill(page)
+            await self.operation.kill(page)
+
+    async def kill_all(self, replies: Sequence[RawBSONDocument]) -> None:
+        for reply in replies:
+            if reply["ok"] and "cursor" in reply:
+                await self.kill(Page.of(reply))
 
 
 class SnapshotReader(Reader):
@@ -75,7 +84,27 @@ class SnapshotReader(Reader):
         self._moment = moment
 
     async def read(self, commands: Sequence[Command]) -> list[RawBSONDocument]:
-        return await self._operation.read_all([command | self._moment for command in commands])
+        return await self.operation.read_all([command | self._moment for command in commands])
+
+
+class QuietReader(SnapshotReader):
+    """Reads the snapshot of which a summary is true, provided that nothing has been written since."""
+
+    def __init__(self, operation: Operation, moment: Command) -> None:
+        super().__init__(operation, moment)
+        self._time = moment["readConcern"]["atClusterTime"]
+
+    async def read(self, commands: Sequence[Command]) -> list[RawBSONDocument]:
+        try:
+            replies = await super().read(commands)
+        except CommandError as error:
+            if error.code == Code.Interrupted or self.operation.clock in (None, self._time):
+                raise
+            raise NotLatest from None
+        if _timestamp(replies[0], _CLOCK) != _TIMESTAMP.pack(self._time.inc, self._time.time):
+            await self.kill_all(replies)
+            raise NotLatest
+        return replies
 
 
 class LatestReader(Reader):
@@ -87,23 +116,26 @@ class LatestReader(Reader):
         super().__init__(operation, expires=True)
 
     async def read(self, commands: Sequence[Command]) -> list[RawBSONDocument]:
-        operation = self._operation
-        each = operation.fields(*SESSION_FIELDS) | {"readConcern": _SNAPSHOT, "maxTimeMS": _millis_for(operation)}
-        waiting = [operation.client.run(command | each) for command in commands]
-        replies = await asyncio.gather(*waiting) if waiting[1:] else [await waiting[0]]
-        failures = []
+        operation = self.operation
+        each = fields_of(operation.command, *SESSION_FIELDS)
+        each["readConcern"], each["maxTimeMS"] = _SNAPSHOT, _millis_for(operation)
+        if len(commands) == 1:
+            replies = [await operation.client.run(commands[0] | each)]
+        else:
+            replies = await asyncio.gather(*[operation.client.run(command | each) for command in commands])
+        # Every write moves the server's clock on before it is acknowledged.
+        clock = _timestamp(replies[0], _CLOCK)
+        failures, is_latest = [], bool(clock)
         for reply in replies:
             try:
-                operation.accept(reply)
+                is_latest &= _timestamp(operation.accept(reply), _READ_AT) == clock
             except CommandError as error:
                 failures.append(error)
-        # Every write moves the server's clock on before it is acknowledged.
-        clock = _timestamp(replies[0], b"\x11clusterTime\0")
-        if not failures and clock and all(_timestamp(each, b"\x11atClusterTime\0") == clock for each in replies):
+        if is_latest and not failures:
             return replies
-        for reply in replies:
-            if reply["ok"] and "cursor" in reply:
-                await self.kill(Page.of(reply))
+        await self.kill_all(replies)
+        if killed := next((each for each in failures if each.code == Code.Interrupted), None):
+            raise killed
         # The document that an expression failed on may have been deleted since.
         if not failures or "executor error" in failures[0].message.lower():
             raise NoTransaction if failures and failures[0].code == Code.MaxTimeMSExpired else NotLatest
@@ -118,7 +150,9 @@ def _timestamp(reply: RawBSONDocument, opening: bytes) -> bytes:
 
 
 def _millis_for(operation: Operation) -> int:
-    return int(min(operation.time_limit().get("maxTimeMS", _TRANSACTION_MILLIS), _TRANSACTION_MILLIS))
+    if operation.deadline is None:
+        return _TRANSACTION_MILLIS
+    return int(min(operation.time_limit()["maxTimeMS"], _TRANSACTION_MILLIS))
 
 
 class TransactionReader(Reader):
@@ -141,7 +175,7 @@ class TransactionReader(Reader):
     async def read(self, commands: Sequence[Command]) -> list[RawBSONDocument]:
         if "pipeline" in commands[0] and not self.can_read(commands):
             raise NoTransaction
-        operation, sessions = self._operation, self._idle_sessions
+        operation, sessions = self.operation, self._idle_sessions
         session = sessions.pop() if sessions else {"id": Binary.from_uuid(uuid.uuid4())}
         shared = {"lsid": session, "txnNumber": Int64(next(self._numbers)), "autocommit": False}
         shared |= operation.fields(*API_FIELDS)

@@ -5,7 +5,7 @@ identity, where it went. Those places become the holes of a template.
 """
 
 import datetime
-from collections.abc import Callable, Container, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, Final
 
 import bson
@@ -40,14 +40,14 @@ _DISTINCT: Final = frozenset({datetime.datetime, ObjectId, Int64, float, _Int, _
 
 
 class Shape:
-    __slots__ = ("_common", "_replaces", "_types", "constants", "key")
+    __slots__ = ("_replaces", "_types", "common", "constants", "key")
 
-    def __init__(self, statement: Statement, common: Container[object]) -> None:
+    def __init__(self, statement: Statement, common: frozenset[object]) -> None:
         """A `common` value stays in the shape, since another plan may suit it. `key` is None if no plan is cached."""
         self.constants: list[Any] = []
         self.key: Hashable = None
         self._types: list[type | None] = []
-        self._common = common
+        self.common = common
         self._replaces = not statement.binding.inferring.rules  # The automaton would not know the subclasses.
         operation = statement.operation
         if statement.is_small and statement.understands("maxTimeMS", statement.command.get("maxTimeMS", 0)):
@@ -96,7 +96,7 @@ class Shape:
         value = holder[place]
         if self._replaces and type(value) in (int, str) and not _has_identity(value):
             value = holder[place] = _Int(value) if type(value) is int else _Text(value)
-        stays = not _has_identity(value) or value in self._common
+        stays = not _has_identity(value) or value in self.common
         self._types.append(None if stays else _BASE_TYPES.get(type(value)) or type(value))
         if stays:
             return value

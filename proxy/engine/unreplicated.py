@@ -20,7 +20,7 @@ from proxy.engine.shapes import Shape
 from proxy.engine.statements.statement import Statement
 from proxy.mongo import raw
 from proxy.mongo.operation import Command, Operation, document_at, fields_of
-from proxy.mongo.replies import Page, whole_batch
+from proxy.mongo.replies import whole_batch
 from rewriting.moves.reads.pushdown import push_down
 from rewriting.query.reach import read_by_filter
 
@@ -40,8 +40,7 @@ class RepeatingReader(Reader):
             replies = await super().read([*commands, *commands])
             batches = list(map(whole_batch, replies))
             if None in batches:
-                for reply in replies:
-                    await self.kill(Page.of(reply))
+                await self.kill_all(replies)
                 break
             first, second = batches[: len(commands)], batches[len(commands) :]
             if first == second or list(map(_ids, first)) == list(map(_ids, second)):

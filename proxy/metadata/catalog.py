@@ -28,7 +28,8 @@ DEFINING_COMMANDS: Final = frozenset(
 """After one of these, what the catalog has cached may be wrong."""
 
 _CACHED_NAMES: Final = 10_000
-_CACHED_SECONDS: Final = 5.0
+_CACHED_SECONDS: Final = 4.0
+"""With the second for which a read stays prepared, that is five."""
 _MAX_VIEW_DEPTH: Final = 20
 _START_UP_SECONDS: Final = 3.0
 _NO_SUCH_COLLECTION: Final = frozenset({Code.NamespaceNotFound, Code.InvalidNamespace})
@@ -51,8 +52,11 @@ class CollectionCatalog:
         """The `collections:` names."""
         self._entries: Cache[str, tuple[float, _Entry]] = Cache(_CACHED_NAMES)
         self._options: Cache[str, tuple[float, Mapping[str, Any]]] = Cache(_CACHED_NAMES)
+        self.version = 0
+        """Changes whenever the catalog forgets what it has cached."""
 
     def forget(self) -> None:
+        self.version += 1
         self._entries, self._options = Cache(_CACHED_NAMES), Cache(_CACHED_NAMES)
 
     def is_sharded(self, operation: Operation) -> bool:

@@ -39,6 +39,8 @@ COMPILED_BYTES: Final = 700
 """A larger filter takes that engine up to 60 ms to compile, and runs slower than in the classic one."""
 WORTH_PROVING_FIRST: Final = 0.03
 """A shorter read of a quiet collection is made before its summary is proved current, at the risk of a second one."""
+WORTH_PREPARING: Final = 0.05
+"""A longer read gains nothing by being prepared, and would lose much if it had to be begun again."""
 
 WORTH_SAMPLING = 1000
 """In a collection of fewer documents, any plan is quick."""

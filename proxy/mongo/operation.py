@@ -19,14 +19,19 @@ Command = dict[str, Any]
 
 API_FIELDS: Final = ("apiVersion", "apiStrict", "apiDeprecationErrors")
 SESSION_FIELDS: Final = ("$db", "lsid", "txnNumber", "autocommit", "$clusterTime", "$readPreference", *API_FIELDS)
+_INHERITED: Final = (*SESSION_FIELDS, "startTransaction", "readConcern", "maxTimeMS")
 _MAX_TIME_MS: Final = 2**31 - 1
 _SCAN_BATCH_SIZE: Final = 5000
+_DOCUMENTS: Final = (dict, Mapping)
+"""The first is much quicker to test for."""
 
 T = TypeVar("T")
 
 
 def whole_number(value: object) -> int | None:
     """A count, as MongoDB reads one from any numeric type. None for anything else."""
+    if value is None:
+        return None
     if isinstance(value, Decimal128):
         value = float(value.to_decimal())
     if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < 2**63:
@@ -37,7 +42,7 @@ def whole_number(value: object) -> int | None:
 def document_at(command: Mapping[str, Any], name: str) -> Mapping[str, Any]:
     """A field that should be a document. If it is not, MongoDB will say so."""
     value = command.get(name)
-    return value if isinstance(value, Mapping) else {}
+    return value if value is not None and isinstance(value, _DOCUMENTS) else {}
 
 
 def fields_of(command: Mapping[str, Any], *names: str) -> Command:
@@ -58,6 +63,8 @@ class Operation:
         self.database: str = command["$db"]
         self.in_transaction = "autocommit" in command
         self.read_concern = document_at(command, "readConcern")
+        self.reads_snapshot = self.read_concern.get("level") == "snapshot" and not self.in_transaction
+        """Whether the client itself asks for a snapshot, outside a transaction."""
         self.read_preference = document_at(command, "$readPreference")
         limit = whole_number(command.get("maxTimeMS"))
         self.deadline = time.monotonic() + limit / 1000 if limit and limit <= _MAX_TIME_MS else None
@@ -65,11 +72,6 @@ class Operation:
         self._last_read: Mapping[str, Any] = {}
         self._snapshot: Command = {}
         self.has_read = False
-
-    @property
-    def reads_snapshot(self) -> bool:
-        """Whether the client itself asks for a snapshot, outside a transaction."""
-        return self.read_concern.get("level") == "snapshot" and not self.in_transaction
 
     @property
     def times(self) -> Command:
@@ -108,14 +110,16 @@ class Operation:
 
     async def read_all(self, commands: Sequence[Command]) -> list[RawBSONDocument]:
         """Several reads in one round trip. MongoDB answers them in turn."""
-        if len(commands) == 1 or (self.reads_snapshot and not self._snapshot):
+        if len(commands) == 1:
+            return [await self.read(commands[0])]
+        if self.reads_snapshot and not self._snapshot:
             return [await self.read(command) for command in commands]
         replies = await asyncio.gather(*[self.client.run(self._in_session(command)) for command in commands])
         return list(map(self._note_read, replies))
 
     def _in_session(self, command: Command) -> Command:
-        inherited = self.fields(*SESSION_FIELDS, "startTransaction", "readConcern", "maxTimeMS")
-        command = command | {name: value for name, value in inherited.items() if name not in command}
+        own = self.command
+        command = command | {name: own[name] for name in _INHERITED if name in own and name not in command}
         if self.has_read and "startTransaction" in command:
             # Only a transaction's first command may carry these.
             del command["startTransaction"]
@@ -123,7 +127,7 @@ class Operation:
         self.has_read = True
         if self._snapshot:  # All the reads for one command share the moment that MongoDB chose for the first.
             command["readConcern"] = {"level": "snapshot", **self._snapshot}
-        return command | self.time_limit()
+        return command if self.deadline is None else command | self.time_limit()
 
     def _note_read(self, reply: RawBSONDocument) -> RawBSONDocument:
         self._last_read = self.accept(reply)

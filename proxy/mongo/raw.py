@@ -143,7 +143,8 @@ def extended(document: bytes, fields: Mapping[str, Any]) -> bytes:
 
 
 def array_of(documents: Iterable[bytes]) -> bytes:
-    return enclose(b"".join([b"\3%d\0%b" % pair for pair in enumerate(documents)]))
+    content = b"".join(map(b"\3%d\0%b".__mod__, enumerate(documents)))
+    return b"%b%b\0" % (INT32.pack(INT32.size + len(content) + 1), content)
 
 
 def documents_in(array: bytes) -> list[bytes]:

@@ -1,5 +1,6 @@
 """Cursor replies, taken apart and put together around a raw batch."""
 
+import struct
 from collections.abc import Mapping
 from typing import Any, Final, NamedTuple
 
@@ -17,6 +18,8 @@ MAX_BATCH_BYTES: Final = 16 * 2**20
 _CURSOR: Final = b"\3cursor\0"
 _FIRST_BATCH: Final = b"\4firstBatch\0"
 _BATCH_START: Final = 2 * INT32.size + len(_CURSOR) + len(_FIRST_BATCH)
+_LENGTHS: Final = struct.Struct(f"<{INT32.size + len(_CURSOR)}xi{len(_FIRST_BATCH)}xi")
+"""Of the cursor and of its batch."""
 _CLOSED: Final = raw.encoded_fields({"id": Int64(0)})
 
 
@@ -64,7 +67,7 @@ def with_batch(reply: RawBSONDocument, batch: bytes) -> bytes:
     encoded = raw.bytes_of(reply)
     if not encoded.endswith(_FIRST_BATCH, 0, _BATCH_START):
         return Page.of(reply)._replace(batch=batch).reply(times_of(reply), first=True)
-    size, cursor = (INT32.unpack_from(encoded, at)[0] for at in (_BATCH_START, INT32.size + len(_CURSOR)))
+    cursor, size = _LENGTHS.unpack_from(encoded)
     growth = len(batch) - size
     opening = (INT32.pack(len(encoded) + growth), _CURSOR, INT32.pack(cursor + growth), _FIRST_BATCH)
     return b"".join((*opening, batch, encoded[_BATCH_START + size :]))

@@ -107,10 +107,13 @@ class Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         if not (self._busy or self._received or self._client_behind or self._link_behind):
             name = ordinary_command(data)
-            if name and name not in _SERVER_COMMANDS and len(data) <= self._limit and not self._wants(self, name, data):
-                self._link.relay(data)
-                self._busy = self._client_awaits = True
-                traffic.relayed_commands += 1
+            if name and name not in _SERVER_COMMANDS and len(data) <= self._limit:
+                if self._wants(self, name, data):
+                    self._begin_handling(Request(data), data)
+                else:
+                    self._link.relay(data)
+                    self._busy = self._client_awaits = True
+                    traffic.relayed_commands += 1
                 return
         if not self._ended:
             self._received += data
@@ -205,9 +208,7 @@ class Connection(asyncio.Protocol):
         elif name in handshake.LOGINS:
             self._relay_login(Request(message))
         elif self._wants(self, name, message):
-            request = Request(message)
-            self._client_awaits = not (request.more_to_come or name in _WRITES)
-            self._begin(self._handle(request, original))
+            self._begin_handling(Request(message), original)
         else:
             self._relay(message, original)
 
@@ -247,6 +248,10 @@ class Connection(asyncio.Protocol):
         else:
             self.login_epoch += 1
             self._relay(login.message, login.message)
+
+    def _begin_handling(self, request: Request, original: bytes) -> None:
+        self._client_awaits = not (request.more_to_come or request.name in _WRITES)
+        self._begin(self._handle(request, original))
 
     async def _handle(self, request: Request, original: bytes) -> None:
         compressor_id = None if original is request.message else compression.envelope(original)[1]

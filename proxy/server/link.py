@@ -68,6 +68,7 @@ class Link(asyncio.Protocol):
 
     def __init__(self, owner: LinkOwner, to_client: Callable[[bytes | memoryview], None]) -> None:
         self._owner = owner
+        self._loop = asyncio.get_running_loop()
         self._to_client = to_client
         # None: relay as it comes. An edit: relay the edited whole. A future: keep the whole for the proxy.
         self._expected: deque[Edit | Answer | None] = deque()
@@ -83,7 +84,7 @@ class Link(asyncio.Protocol):
 
     def ask(self, message: bytes) -> Answer:
         """Send a request that has exactly one reply. It goes at once, so several can travel together."""
-        reply: Answer = asyncio.get_running_loop().create_future()
+        reply: Answer = self._loop.create_future()
         if self.transport.is_closing():
             reply.set_exception(UpstreamLost())
         else:
@@ -109,13 +110,19 @@ class Link(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         size, expected = len(data), self._expected
-        awaiting_relayed = expected and expected[0] is None and not (self._missing or self._short_start)
         # Nearly always, the data is one whole reply with no flags.
-        if awaiting_relayed and size >= _OUTLINE_BYTES and _OUTLINE.unpack_from(data) == (size, OP_MSG, 0):
-            self._to_client(data)
-            expected.popleft()
-            self._owner.reply_relayed()
-            return
+        if expected and not (self._missing or self._short_start):
+            purpose = expected[0]
+            if purpose is None and size >= _OUTLINE_BYTES and _OUTLINE.unpack_from(data) == (size, OP_MSG, 0):
+                self._to_client(data)
+                expected.popleft()
+                self._owner.reply_relayed()
+                return
+            if isinstance(purpose, asyncio.Future) and (body := op_msg.lone_body(data)):
+                expected.popleft()
+                if not purpose.done():
+                    purpose.set_result(RawBSONDocument(body, RAW))
+                return
         try:
             self._receive(data)
         except MalformedMessage as error:

@@ -20,8 +20,10 @@ _SECTIONS_START = HEADER.size + _UINT32.size
 _BODY, _SEQUENCE = 0, 1
 _OUTLINE = struct.Struct("<i8xiIB")
 """Length, opcode, flags, and the kind of the first section."""
-_LONE_BODY = struct.Struct("<16xIBi")
-"""Flags, and the kind and length of the first section."""
+_LONE_BODY = struct.Struct("<i8xiIBi")
+"""The same, and the length of that section."""
+_OPENING = struct.Struct("<iiiiIB")
+"""The header, the flags, and the kind of the first section."""
 _FIRST_KEY = _OUTLINE.size + INT32.size + 1
 
 
@@ -33,19 +35,23 @@ def ordinary_command(data: bytes) -> str | None:
     return None
 
 
+def lone_body(data: bytes) -> bytes | None:
+    """The body, if the data is one whole OP_MSG with no flags and nothing else, as nearly all are."""
+    size = len(data)
+    is_lone = size > _FIRST_KEY and _LONE_BODY.unpack_from(data) == (size, OP_MSG, 0, _BODY, size - _OUTLINE.size)
+    return data[_OUTLINE.size :] if is_lone and not data[-1] else None
+
+
 def encode(
     body: bytes, request_id: int, response_to: int = 0, flags: int = 0, sequences: RawSequences | None = None
 ) -> bytes:
-    sections = [bytes([_BODY]), body]
-    for field, documents in (sequences or {}).items():
+    sections, size = [body], _OPENING.size + len(body)
+    for field, documents in sequences.items() if sequences else ():
         name = field.encode() + b"\0"
-        sections += [
-            bytes([_SEQUENCE]),
-            INT32.pack(INT32.size + len(name) + sum(map(len, documents))),
-            name,
-            *documents,
-        ]
-    return frame(OP_MSG, request_id, response_to, _UINT32.pack(flags), *sections)
+        length = INT32.size + len(name) + sum(map(len, documents))
+        sections += [bytes([_SEQUENCE]), INT32.pack(length), name, *documents]
+        size += 1 + length
+    return b"".join([_OPENING.pack(size, request_id, response_to, OP_MSG, flags, _BODY), *sections])
 
 
 def flags_of(message: bytes) -> int:
@@ -54,9 +60,6 @@ def flags_of(message: bytes) -> int:
 
 
 def body_span(message: bytes) -> tuple[int, int]:
-    size = len(message)
-    if size >= _FIRST_KEY and message[-1] == 0 and _LONE_BODY.unpack_from(message) == (0, _BODY, size - _OUTLINE.size):
-        return _OUTLINE.size, size
     spans = [(start, end) for kind, start, end in _sections(message) if kind == _BODY]
     if len(spans) != 1:
         raise MalformedMessage(f"a message needs one body, not {len(spans)}")

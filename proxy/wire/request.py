@@ -9,6 +9,7 @@ from bson.raw_bson import RawBSONDocument
 
 from proxy.wire import op_msg, op_query
 from proxy.wire.frames import (
+    HEADER,
     INT32,
     OP_MSG,
     OP_QUERY,
@@ -39,14 +40,16 @@ def command_name(message: bytes) -> str:
 
 
 def reply_body(message: bytes) -> bytes:
+    if body := op_msg.lone_body(message):
+        return body
     start, end = op_query.reply_span(message) if opcode_of(message) == OP_REPLY else op_msg.body_span(message)
     return message[start:end]
 
 
 def encode_reply(request: bytes, body: bytes) -> bytes:
     """Wraps a reply in the opcode of an uncompressed request. Only the request's header is read."""
-    encode = op_query.encode_reply if opcode_of(request) == OP_QUERY else op_msg.encode
-    return encode(body, next_id(), id_of(request))
+    _, request_id, _, opcode = HEADER.unpack_from(request)
+    return (op_query.encode_reply if opcode == OP_QUERY else op_msg.encode)(body, next_id(), request_id)
 
 
 class Request:
@@ -54,12 +57,17 @@ class Request:
 
     def __init__(self, message: bytes) -> None:
         self.message = message
+        self.legacy = self.more_to_come = False
+        """With `more_to_come` the client expects no reply, as for a write with `w: 0`."""
+        if (body := op_msg.lone_body(message)) and body[INT32.size]:
+            self.raw = body
+            self.name = body[INT32.size + 1 : body.index(0, INT32.size + 1)].decode(errors="replace")
+            return
         self.name = command_name(message)
         self.legacy = opcode_of(message) == OP_QUERY
         if not self.legacy:
             op_msg.verify(message)
-        self.more_to_come = not self.legacy and bool(op_msg.flags_of(message) & op_msg.MORE_TO_COME)
-        """The client expects no reply, as for a write with `w: 0`."""
+            self.more_to_come = bool(op_msg.flags_of(message) & op_msg.MORE_TO_COME)
 
     @cached_property
     def raw(self) -> bytes:

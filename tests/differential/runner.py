@@ -14,6 +14,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from pymongo.errors import ConnectionFailure
+
 from tests.differential.sides import connect
 from tests.support.cli import Proxy
 from tests.support.cluster import Cluster
@@ -139,7 +141,14 @@ def _server(options, folder):
     if options.mongod:
         os.environ["PATH"] = f"{options.mongod.resolve().parent}{os.pathsep}{os.environ['PATH']}"
     with _SERVERS[options.server](folder) as server:
-        yield server.uri
+        try:
+            yield server.uri
+        except ConnectionFailure as error:
+            lines = (line for log in folder.rglob("*.log") for line in log.read_text(errors="replace").splitlines())
+            error.add_note(
+                "\n".join([line[:600] for line in lines if '"s":"F"' in line][:3]) or "MongoDB did not crash"
+            )
+            raise
 
 
 def main(run, description, commands, wanted, plans=None):

@@ -18,5 +18,6 @@ async def refresh(catalog: Catalog, names: CollectionCatalog, operation: Operati
         await access.require_plan_cache_write(operation, member)
     namespace = f"{operation.database}.{collection}"
     summaries = await operation.in_time(catalog.refresh(namespace))
+    names.forget()
     entries = (entry for entry in catalog.status() if entry["namespace"] == namespace)
     return {"ready": summaries is not None, **next(entries, {}), "ok": 1.0}

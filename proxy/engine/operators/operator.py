@@ -52,7 +52,7 @@ class Execution:
     """One attempt to run a plan."""
 
     statement: Statement
-    """As the client sent it, before any view or hint was expanded."""
+    """Before any view or hint was expanded. For a prepared read it is an earlier one, from another session."""
     constants: Sequence[Any]
     reader: Reader
     cursors: Cursors
@@ -68,7 +68,7 @@ class Execution:
         if not (self.keeps_cursors and self.cursors.can_keep(rest)):
             raise LongRead if self.reader.expires else Miss
         first = Page.of(reply)._replace(batch=raw.array_of(documents[:size]))
-        return await self.cursors.adopt(self.statement.operation, first, rest)
+        return await self.cursors.adopt(self.reader.operation, first, rest)
 
 
 class Operator(ABC):
@@ -99,7 +99,8 @@ class Relay(Operator):
     name = "relay"
 
     async def run(self, execution: Execution) -> bytes:
-        return raw.bytes_of(await execution.statement.operation.client.run(execution.statement.operation.command))
+        operation = execution.reader.operation
+        return raw.bytes_of(await operation.client.run(operation.command))
 
     def commands(self, constants: Sequence[Any]) -> list[Command]:
         return []

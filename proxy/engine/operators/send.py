@@ -39,7 +39,7 @@ class Send(Operator):
         return reply
 
     async def _without_cursor(self, execution: Execution, aggregation: Command) -> bytes:
-        reader, operation = execution.reader, execution.statement.operation
+        reader, operation = execution.reader, execution.reader.operation
         page = Page.of((await reader.read([_with_batch_size(aggregation, _ALL)]))[0])
         documents = raw.documents_in(page.batch)
         try:

@@ -20,7 +20,7 @@ from proxy.engine.operators.operator import Execution, Miss, Operator
 from proxy.engine.operators.recheck import Recheck
 from proxy.mongo import raw
 from proxy.mongo.operation import Command
-from proxy.mongo.replies import MAX_BATCH_BYTES, Page, whole_batch
+from proxy.mongo.replies import MAX_BATCH_BYTES, whole_batch
 from rewriting.filters.templates import Fill
 from rewriting.filters.ties import RECORD_ID
 
@@ -106,8 +106,7 @@ async def _documents(execution: Execution, commands: Sequence[Command]) -> tuple
     batches = list(map(whole_batch, replies))
     # Moves may make the documents larger.
     if None in batches or sum(map(len, filter(None, batches))) > MAX_BATCH_BYTES // 2:
-        for reply in replies:
-            await execution.reader.kill(Page.of(reply))
+        await execution.reader.kill_all(replies)
         raise Miss
     return replies[-1], list(map(raw.documents_in, filter(None, batches)))
 

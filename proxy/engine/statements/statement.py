@@ -19,6 +19,7 @@ from rewriting.filters.ties import Ties
 from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.summary import HeightBound
 from rewriting.query.filters import NEVER, conjuncts, has_operators
+from rewriting.query.reach import EVERY_KEY, read_by_filter
 from rewriting.results.find import Stage, sort_direction
 from rewriting.results.matching import DISTANCE, matching_stage
 from rewriting.rewriter import Query, conjunction
@@ -189,6 +190,8 @@ class Statement(ABC):
             return None
         inferable = self.query.rewriter.inferable
         if binding.has_moves and not all(inferable.isdisjoint(key.split(".")) for key in sort):
+            return None
+        if binding.has_moves and EVERY_KEY in read_by_filter(self.filter):  # It would see the noted record id.
             return None
         tests = conjuncts(self.filter)
         fixed = {key for key, test in tests if not has_operators(test) or not test.keys().isdisjoint(("$eq", "$in"))}

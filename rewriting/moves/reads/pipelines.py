@@ -101,7 +101,9 @@ class Translator:
             sort = rest[0].get("$sort")
             if not isinstance(sort, Mapping) or any(map(moves.affect, sort)):
                 apply(moves.groups_of(set(read_by_stage(rest[0]))))
-            done.append(rest.pop(0))
+            done.append(stage := rest.pop(0))
+            if "$limit" in stage:  # A later stage may read whole documents.
+                done, forgetting = [*done, *forgetting], []
         done += forgetting
         apply(moves.groups_of(read_by_stages(rest)))
         return done + rest

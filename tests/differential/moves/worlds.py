@@ -10,6 +10,7 @@ from functools import partial
 from random import Random
 
 from pymongo import IndexModel
+from pymongo.errors import ConnectionFailure
 
 from tests.differential.answers import Difference, Read, Refusal, canonical
 from tests.differential.moves.current_form import Functions, Migration
@@ -284,6 +285,9 @@ class World:
                     tally.outcomes["differing"] += 1
                     tally.report(self._explain(replace(case, main=before, operation=operation), difference))
                     return
+                except ConnectionFailure as error:
+                    error.add_note(f"seed {self._seed}:\n{replace(case, main=before, operation=operation)}")
+                    raise
 
     def _operations(self, words, others):
         """Some reads, and then one write or transaction, which ends the life of the vocabulary."""
