@@ -39,6 +39,7 @@ class Binding:
     """That name, those that its stages and views join, and the collections of a `collections:` name."""
     is_virtual: bool
     is_sharded: bool
+    is_standalone: bool
     inheriting: frozenset[str] = frozenset()
     """The joined views that are read under the `->` rules of their collections."""
     output_moves: MoveSet = NO_MOVES
@@ -61,7 +62,8 @@ class Binding:
     def key(self) -> Hashable:
         """Bindings with equal keys can share plans. A cached plan keeps its binding alive, so no `id()` is reused."""
         names = [(name, each.moves, id(each.indexes), each.view and repr(each)) for name, each in self.names.items()]
-        return self.rules, self.inferring, self.options, self.is_sharded, self.inheriting, self.output_moves, *names
+        deployment = self.is_sharded, self.is_standalone
+        return self.rules, self.inferring, self.options, deployment, self.inheriting, self.output_moves, *names
 
 
 async def bind(
@@ -97,4 +99,5 @@ async def bind(
         names,
         is_virtual,
         catalog.is_sharded(operation),
+        catalog.is_standalone(operation),
     )

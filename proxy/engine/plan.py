@@ -99,10 +99,12 @@ class Plan:
 
 
 def context_for(statement: Statement, known: Statistics, seconds: float) -> PlanningContext:
-    summaries, options = known.summaries, statement.binding.options
+    summaries, binding, options = known.summaries, statement.binding, statement.binding.options
     collation = _collation_of(statement, summaries)
     collated = collation != SIMPLE_COLLATION if collation else summaries is None
     context = PlanningContext(known.summary, collated, bare=options.bare, seconds=seconds, repeats=options.repeats)
+    if binding.is_standalone and not any(each.view or each.is_time_series for each in binding.names.values()):
+        context = replace(context, without_snapshot=True)
     if summaries is None or "hint" in statement.command:
         return context
     return replace(context, indexes=usable_indexes(statement, summaries.indexes, summaries), estimates=known.estimates)

@@ -23,6 +23,8 @@ def stored_form(index: Index, moves: MoveSet) -> Index:
         return index if weights in (None, index["weights"]) else {**index, "weights": weights}
     if not index.get("unique"):
         return index
+    if index.get("sparse") and len(index["key"]) == 1 and "." in next(iter(index["key"])):
+        return index  # It leaves out the elements of an array that lack the key, which no partial filter can.
     # A partial filter that requires a key leaves out the documents whose value is yet to arrive by itself.
     paths = [path for path in places.moved_paths(index, moves) if path in index["key"] or not _requires(index, path)]
     conditions = [each for path in paths if (each := _is_in_place(path, moves))]

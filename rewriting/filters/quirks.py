@@ -25,6 +25,14 @@ CANNOT_PLAN_BOUND: Final = 3994302
 """The error for an `$expr` bound on a multikey index that is also to give the order. The read must then sort.
 8.0: tests/proxy/moving/test_reads.py."""
 
+EACH_ONCE: Final[tuple[dict[str, Any], ...]] = (
+    {"$group": {"_id": ["$_id", {"$toHashedIndexKey": "$_id"}], "it": {"$first": "$$ROOT"}}},
+    {"$replaceWith": "$it"},
+    {"$sort": {"_id": 1}},
+)
+"""Drops repeated documents. Under a collation `$group` would take different `_id`s for one, but not their hashes.
+6.0 to 8.0: tests/differential/moves."""
+
 _POSITION: Final = "__mongoreason_position"
 _ON_KEYS: Final = frozenset({"$type", "$mod"})
 _BLIND_TO_TEXT: Final = _ON_KEYS | {"$exists", "$size", "$elemMatch"}

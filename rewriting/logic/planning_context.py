@@ -30,6 +30,8 @@ class PlanningContext:
     """The keys that have one scalar at most in each document, with the stored paths at which it may be."""
     repeats: bool = False
     """Whether projections and `$unwind` keep every occurrence of a member, and not each distinct one."""
+    without_snapshot: bool = False
+    """Whether a join could meet a document at two stored paths, and can tell that by its `_id`."""
 
     @property
     def root(self) -> SummaryNode:

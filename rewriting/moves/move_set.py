@@ -16,7 +16,7 @@ from rewriting.base.errors import Problem, RuleError
 from rewriting.language.move_syntax import Move, Path, Winner, is_wildcard, overlap
 from rewriting.moves import effects, firing, settling
 from rewriting.moves.candidates import Candidates, affects
-from rewriting.moves.conditions import ALWAYS, Filter, PathTest, every, none
+from rewriting.moves.conditions import ALWAYS, NO_DOCUMENT, Filter, PathTest, every, none
 from rewriting.moves.expressions import Expression, any_holds
 from rewriting.moves.forms import when
 from rewriting.moves.sources import Sources, sources_of
@@ -130,7 +130,8 @@ class MoveSet:
     @cached_property
     def plainly_current(self) -> Filter:
         """Passed by current documents only, though not by all of them. It has no `$expr`, so an upsert can use it."""
-        return none(Candidates().of_body(move, ()) for move in self.moves)
+        found = none(Candidates().of_body(move, ()) for move in self.moves)
+        return NO_DOCUMENT if found is NEVER else found  # Beside `NEVER`, an upsert would lose its filter's values.
 
     @cached_property
     def surely_current(self) -> Filter:

@@ -1,5 +1,6 @@
 """The other collection of a `$lookup` or a `$unionWith`, of which there is no summary."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, Final, TypeVar
@@ -7,6 +8,7 @@ from typing import Any, Final, TypeVar
 import bson
 
 from rewriting.base.errors import LimitExceeded, NeedsSummary, Unsupported
+from rewriting.filters.quirks import EACH_ONCE
 from rewriting.filters.read_filter import is_position
 from rewriting.filters.write_expression import ROOT, Expression, choose, flat_map, has_type, members_in
 from rewriting.filters.write_filter import addressable
@@ -38,9 +40,7 @@ def without_summary(
 
     Recursive rules are followed to a fixed depth, and a deeper document is an error.
     """
-    no_summary = PlanningContext(
-        collated=target.collated, bare=target.bare, seconds=target.seconds, repeats=target.repeats
-    )
+    no_summary = replace(target, summary=None, indexes=(), estimates=None, most_fetched=math.inf, single={})
     try:
         return write(no_summary)
     except NeedsSummary as error:
@@ -102,10 +102,12 @@ def joining(rewriter: Rewriter, collection: Any, path: Path, target: PlanningCon
         ]
         if () in sources or len(sources) > _MOST_INDEXED_PATHS or writer.target.summary is not None:
             return scanning
+        # The path itself comes last, so that without a snapshot a value that is moved there meanwhile is not missed.
+        sources.sort(key=lambda each: each == path)
         held = {".".join(each): writer.nodes(_stored_at(each), ROOT, ANSWER) for each in sources}
-        return _through_indexes(collection, members, held)
+        return [*_through_indexes(collection, members, held), *(EACH_ONCE if target.without_snapshot else ())]
 
-    return list(written(rewriter, target, ("lookup", repr(collection), path), write))
+    return list(written(rewriter, target, ("lookup", repr(collection), path, target.without_snapshot), write))
 
 
 def _sources(goal: Goal, keys: Path) -> Iterator[Path]:

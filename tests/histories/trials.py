@@ -154,9 +154,10 @@ class _Run:
                 self._command("migrate", "--apply", *trial.mode.migrate)
             if trial.summarised:
                 self._served.database.command("mongoreason", "refresh", collection="items")
-        # A secondary, and a majority read, must know the documents and indexes from the first operation on.
+        # A secondary, and a majority read on either shard, must know the documents and indexes from the start.
+        ends = {"_id": {"$in": [0, workload.size - 1]}}
         for w in (testbed.every_member, "majority"):
-            everywhere.with_options(write_concern=WriteConcern(w=w)).update_one({"_id": 0}, {"$inc": {"touched": 1}})
+            everywhere.with_options(write_concern=WriteConcern(w=w)).update_many(ends, {"$inc": {"touched": 1}})
 
     def _command(self, name, *arguments):
         code, output = self._testbed.command(name, self._stored.full_name, *arguments)

@@ -6,7 +6,7 @@ from typing import Any, Final
 from bson import Binary
 
 from rewriting.base.errors import Unsupported
-from rewriting.filters.quirks import FROM_EVERY_SHARD
+from rewriting.filters.quirks import EACH_ONCE, FROM_EVERY_SHARD
 from rewriting.language.move_syntax import Path
 from rewriting.logic import kinds
 from rewriting.moves import firing
@@ -130,10 +130,8 @@ def over(stored: StoredCollection, options: Mapping[str, Any], read: Read, after
     if stored.view or stored.is_time_series:  # There `_id` does not tell documents apart.
         pipeline = [*read([]), equal]
     else:
-        identity = ["$_id", {"$toHashedIndexKey": "$_id"}]
-        once: list[Stage] = [{"$group": {"_id": identity, "it": {"$first": "$$ROOT"}}}, {"$replaceWith": "$it"}]
         candidates = [*([FROM_EVERY_SHARD] if across_shards else ()), *_candidates(stored, path, known)]
-        pipeline = [*candidates, *stored.moves.stages, equal, *once, {"$sort": {"_id": 1}}]
+        pipeline = [*candidates, *stored.moves.stages, equal, *EACH_ONCE]
     kept = {key: value for key, value in options.items() if key not in ("localField", "foreignField")}
     variables = {**options.get("let", {}), _LOCAL: _local_values(options)}
     return {"$lookup": kept | {"from": stored.name, "let": variables, "pipeline": [*pipeline, *after]}}

@@ -4,8 +4,9 @@ Each update adds 1 to a counter of its own, which no filter reads. So what is st
 statement was applied to each document, whatever the reply says.
 """
 
+import threading
 from collections import defaultdict
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from pymongo.errors import ConnectionFailure
@@ -49,7 +50,7 @@ class Injector:
         self.struck = None
         """The command that the last fault met, if the write had so many steps."""
         self._admin, self._application = client.admin, application
-        self._write, self._steps = None, 0
+        self._write, self._steps, self._session, self._lock = None, 0, None, threading.Lock()
         self._lengths = defaultdict(lambda: [3])
 
     def any_step(self, random, write):
@@ -57,16 +58,26 @@ class Injector:
         return random.randrange(random.choice(self._lengths[write.kind]) + (random.random() < 0.3))
 
     @contextmanager
-    def armed(self, write):
+    def armed(self, write, side):
         self.struck, self._steps, self._write = None, 0, write
         try:
             yield
         finally:
-            self._write = None
+            # The proxy does not wait for the end of its own read-only transaction, so a fault may outlast the reply.
+            with self._lock:
+                self._write = None
+            with suppress(ConnectionFailure):
+                side.database.command("ping")
             self._lengths[write.kind].append(max(1, self._steps))
             self._admin.command("configureFailPoint", "failCommand", mode="off")
+            if self.struck and "abortTransaction" in self.struck:
+                self._admin.command("killSessions", [self._session])
 
     def _on_command(self, command, by_client):
+        with self._lock:
+            return self._meet(command, by_client)
+
+    def _meet(self, command, by_client):
         name = next(iter(command))
         if (write := self._write) is None or not by_client or name in _OF_THE_CONNECTION:
             return None
@@ -74,6 +85,7 @@ class Injector:
         if self._steps != write.step + 1:
             return None
         self.struck = {key: value for key, value in command.items() if key not in ("lsid", "$clusterTime", "$db")}
+        self._session = command.get("lsid")
         if FAULTS[write.fault] is None:
             return LOSE_REPLY
         data = {"failCommands": [name], "appName": self._application, **FAULTS[write.fault]}
@@ -110,7 +122,7 @@ class FaultyWrite(Write):
 
     def send(self, side, injector):
         session = side.next_number() if self.retryable or self.in_transaction else {}
-        with injector.armed(self):
+        with injector.armed(self, side):
             if not self.in_transaction:
                 return Outcome(_as_a_driver(side.run, self.command() | session, self.retryable), injector.struck)
             session["autocommit"] = False

@@ -2,6 +2,7 @@
 
 import sys
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -23,7 +24,8 @@ LATEST, OLDEST = cases.READS["the latest 20"], cases.READS["the oldest 20"]
 _ROOT = Path(__file__).parents[3]
 _SOURCE = tuple(f"{_ROOT / package}/" for package in ("proxy", "rewriting", "summaries"))
 _COMPARED = ("filter", "query", "key", "pipeline", "sort", "projection", "skip", "limit", "hint")
-_MOST_FILES = 48
+_MOST_FILES = 20
+_OF_THE_CLIENT = {"proxy/authoring/in_process.py", "summaries/changes/deployment.py"}
 _PLANNING = ("proxy/engine/passes/", "rewriting/unfolding/", "rewriting/results/")
 
 
@@ -144,6 +146,15 @@ def files_entered():
         sys.setprofile(None)
 
 
+def files_if_prepared(proxy, find):
+    """From the dispatcher on, unless the read took the whole way or the summaries' own tasks ran meanwhile."""
+    proxy.command(find)
+    with files_entered() as files:
+        assert proxy.command(find)["cursor"]["firstBatch"]
+    files -= _OF_THE_CLIENT
+    return not any(each.startswith(("proxy/engine/executor", "summaries/")) for each in files) and sorted(files)
+
+
 @pytest.mark.parametrize("name", SCHEMAS)
 def test_a_warm_find_plans_nothing_and_passes_through_few_files(server, tmp_path, name):
     (tmp_path / "shop.rules").write_text(RULES)
@@ -152,11 +163,6 @@ def test_a_warm_find_plans_nothing_and_passes_through_few_files(server, tmp_path
         proxy.summary_status()
         for title, find in cases.READS.items():
             if "find" in find:
-                runs = []
-                for _ in range(5):
-                    with files_entered() as files:
-                        assert proxy.command(find)["cursor"]["firstBatch"]
-                    runs.append(files - {"proxy/authoring/in_process.py"})
-                warmest = sorted(min(runs, key=len))
-                assert "proxy/engine/plan_cache.py" in warmest and len(warmest) <= _MOST_FILES, (title, warmest)
+                warmest = wait_until(partial(files_if_prepared, proxy, find), f"a prepared read of {title}")
+                assert len(warmest) <= _MOST_FILES, (title, warmest)
                 assert [each for each in warmest if each.startswith(_PLANNING)] == [], title

@@ -258,3 +258,10 @@ def test_inserts_that_need_no_check_are_relayed_as_given(people, index_proxy):
     people.seen.insert_many([{"_id": 1, "mail": "a"}])
     assert index_proxy.metric("mongoreason_handled_commands_total") == handled
     assert people.stored.find_one() == {"_id": 1, "mail": "a"}
+
+
+def test_a_sparse_index_leaves_out_the_elements_that_lack_its_key(people):
+    people.fill(*[({"lines": [{"sku": sku}, {"note": 1}]},) * 2 for sku in "ab"], PEOPLE[3])
+    people.agree(lambda each: each.create_index("lines.sku", unique=True, sparse=True))
+    assert people.agree(insert({"lines": [{"sku": "c"}, {}]})) == 5
+    assert people.agree(update({"$set": {"lines.0.sku": "p"}}))["code"] == 11000

@@ -2,7 +2,9 @@
 
 import datetime
 
+import pytest
 from bson import ObjectId
+from pymongo import UpdateOne
 
 from tests.support.cli import run_cli
 
@@ -86,3 +88,15 @@ def test_every_form_from_indexes_to_the_migration(mongod, database_name, start_p
     assert stored.find_one(identity(5)) == current(5)
     cli("migrate", namespace, "--apply")
     assert stored.find(sort=[("_id", 1)]).to_list() == list(map(current, range(201)))
+
+
+@pytest.mark.parametrize("bulk", [False, True])
+def test_an_upsert_keeps_its_filter_s_values_under_a_wildcard_at_the_top(mongod, start_proxy, database_name, bulk):
+    items = start_proxy(mongod, "within *: a => b", "--always", "*").connect()[database_name].items
+    items.insert_one({"_id": 1, "name": "old", "x": {"a": 1}})
+    names = ["old", "new"] if bulk else ["new"]
+    items.bulk_write([UpdateOne({"name": name}, {"$inc": {"n": 1}}, upsert=True) for name in names])
+    items.update_many({"_id": 3}, {"$inc": {"n": 1}}, upsert=True)
+    assert items.find_one({"name": "new"}, {"_id": 0}) == {"name": "new", "n": 1}
+    assert items.find_one({"_id": 3}) == {"_id": 3, "n": 1}
+    assert items.count_documents({}) == 3

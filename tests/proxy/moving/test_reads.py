@@ -324,3 +324,16 @@ def test_null_leads_a_graph_lookup_to_an_array_that_partly_lacks_the_key(mongod,
         return sorted(each["_id"] for each in next(found)["bag"])
 
     assert reached(seen.things) == reached(direct.twin) == [4, 5, 8, 9, 10, 11, 12]
+
+
+@pytest.mark.parametrize("stages", [["match", "sort", "limit"], ["sort", "limit", "match"]])
+def test_a_page_shows_no_key_of_its_own_to_a_filter_on_whole_documents(mongod, start_proxy, database_name, stages):
+    items = start_proxy(mongod, "old => rank", "--always", "*").connect()[database_name].items
+    mongod.client[database_name].items.insert_many([{"_id": 1, "old": 1}, {"_id": 2, "rank": 2, "more": 1}])
+    mongod.client[database_name].items.create_index(["other", "rank"])
+    known = {"match": {"$jsonSchema": {"minProperties": 3}}, "sort": {"rank": 1}, "limit": 5}
+    for index in (None, "rank"):
+        if index:
+            items.create_index(index)
+        pipeline = [{f"${name}": known[name]} for name in stages]
+        assert list(items.aggregate(pipeline)) == [{"_id": 2, "rank": 2, "more": 1}]
