@@ -35,6 +35,24 @@ class Operand(NamedTuple):
         return self.member_arrays.get((), 0)
 
 
+class _DottedReference(str):
+    """A reference such as `$a.b`, where `b` holds members. They are found key by key.
+
+    The value `[[3]]` has the member `[3]` if `a` is a subdocument, and the member `3` if `a` is an array.
+    """
+
+    steps: int
+    """How many keys follow the document's own."""
+
+    @property
+    def members(self) -> Expression:
+        top, *keys = self.rsplit(".", self.steps)
+        found = listed(top, 1)
+        for key in keys:
+            found = flat_map(found, "parent", choose(has_type("$$parent", "object"), listed(f"$$parent.{key}", 1), []))
+        return found
+
+
 def together(many: Iterable[MemberArrays]) -> dict[Path, int]:
     joined: dict[Path, int] = {}
     for member_arrays in many:
@@ -92,6 +110,8 @@ def _with(value: Expression, use: Callable[[str], Expression], name: str = "held
 
 
 def each_member(operand: Operand) -> Expression:
+    if isinstance(operand.expression, _DottedReference):
+        return operand.expression.members
     return _with(operand.expression, partial(listed, depth=operand.depth))
 
 
@@ -111,12 +131,12 @@ def some_is_true(operand: Operand) -> Expression:
     return {"$anyElementTrue": [each_member(operand)]} if operand.depth else operand.expression
 
 
-def _for_some_member(value: str, depth: int, test: Callable[[str], Expression], *, or_whole: bool) -> Expression:
-    """Whether some member passes. A value that is no array, such as a missing one, is tested as it is."""
+def _for_some_member(side: str, depth: int, test: Callable[[str], Expression], *, or_whole: bool) -> Expression:
+    """Whether some member of a side passes. A value that is no array, such as a missing one, is tested as it is."""
+    value = f"$${side}"
     if not depth:
         return test(value)
-    name = value.removeprefix("$$") + "Member"
-    some = for_some(listed(value, depth), name, test(f"$${name}"))
+    some = for_some(f"{value}Members" if depth > 1 else listed(value, 1), f"{side}Member", test(f"{value}Member"))
     return {"$or": [test(value), some]} if or_whole else choose({"$isArray": [value]}, some, test(value))
 
 
@@ -171,14 +191,26 @@ class Operands:
             return Operand(text, at(self.variables.get(name, {}), tuple(keys)))
         member_arrays = at(self.document, tuple(keys))
         if keys and (variant := self._variant(keys[0])):
-            return Operand(".".join([variant, *keys[1:]]), member_arrays)
+            return Operand(self._dotted(".".join([variant, *keys[1:]]), keys), member_arrays)
         if self.root is not None:
             text = ".".join([self.root, *keys])
         if keys:
-            return Operand(text, member_arrays)
+            return Operand(self._dotted(text, keys), member_arrays)
         whole = text if self.whole is None else self.whole
         varied = {key: variant for _, key in self.variants if (variant := self._variant(key))}
         return Operand({"$mergeObjects": [whole, varied]} if varied else whole, member_arrays)
+
+    def _dotted(self, text: str, keys: list[str]) -> str:
+        on_the_way = {
+            path: depth
+            for path, depth in self.document.items()
+            if len(path) <= len(keys) and all(own in (key, ANY_KEY) for own, key in zip(path, keys, strict=False))
+        }
+        if len(keys) < 2 or len(keys) not in map(len, on_the_way) or max(on_the_way.values()) > 1:
+            return text
+        reference = _DottedReference(text)
+        reference.steps = len(keys) - 1
+        return reference
 
     def each(self, name: str, argument: Any, use: Callable[[str | int, Operand], Expression]) -> Operand:
         """Applies `use` to each argument, with its name or position. The result may hold any argument's members."""
@@ -234,12 +266,12 @@ class Operands:
         either_form = operator in ("$eq", "$in")
 
         def with_left(one: str) -> Expression:
-            return _for_some_member(
-                "$$right", right.depth, lambda other: {operator: [one, other]}, or_whole=either_form
-            )
+            return _for_some_member("right", right.depth, lambda other: {operator: [one, other]}, or_whole=either_form)
 
-        holds = _for_some_member("$$left", left.depth, with_left, or_whole=either_form)
-        sides_by_name = {"left": left.expression, "right": right.expression}
+        holds = _for_some_member("left", left.depth, with_left, or_whole=either_form)
+        named = {"left": left, "right": right}
+        sides_by_name = {side: each.expression for side, each in named.items()}
+        sides_by_name |= {f"{side}Members": each_member(each) for side, each in named.items() if each.depth > 1}
         return Operand({"$let": {"vars": sides_by_name, "in": {"$not": [holds]} if name == "$ne" else holds}})
 
     def _total(self, name: str, argument: Any) -> Operand:

@@ -58,3 +58,13 @@ def test_what_is_stored_is_what_would_be_returned(orders, last, comment):
 def test_a_merge_on_an_inferable_key_of_its_target_is_refused(orders):
     with pytest.raises(OperationFailure, match="where 'quantity' is inferable"):
         orders.aggregate([{"$merge": {"into": "orders", "on": "quantity"}}], comment="reasoning")
+
+
+def test_a_member_that_is_an_array_is_not_taken_apart_under_a_dotted_path(orders):
+    nested = [{"_id": 11, "box": {"qty": [[3, 3]]}}, {"_id": 12, "box": [{"qty": [3, 3]}, {"qty": [[9]]}]}]
+    orders.insert_many(nested)
+    fields = {"sum": {"$sum": "$box.quantity"}, "three": {"$eq": ["$box.quantity", 3]}}
+    stages = [{"$match": {"_id": {"$gt": 10}}}, {"$project": fields}, {"$sort": {"_id": 1}}]
+    found = list(orders.aggregate(stages, comment="reasoning"))
+    orders.delete_many({"_id": {"$gt": 10}})
+    assert found == [{"_id": 11, "sum": 0, "three": False}, {"_id": 12, "sum": 6, "three": True}]
