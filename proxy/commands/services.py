@@ -7,8 +7,8 @@ from proxy.commands.implied import Implied
 from proxy.commands.verbs.query import Queries
 from proxy.commands.versions import Versions
 from proxy.cursors.registry import Cursors
+from proxy.engine.caching.prepared import PreparedReads
 from proxy.engine.engine import Engine
-from proxy.engine.prepared import PreparedReads
 from proxy.engine.relations import Relations
 from proxy.engine.threads import RewritingThreads
 from proxy.metadata.catalog import CollectionCatalog

@@ -14,15 +14,15 @@ from functools import partial
 from typing import Any, Final
 
 from proxy.base.tracing import Trace, counters
+from proxy.engine.caching.plan_cache import PlanCache
+from proxy.engine.caching.shapes import Shape, Templates
 from proxy.engine.passes import run_passes
 from proxy.engine.passes.locate_keys import Sources, joined_keys
 from proxy.engine.passes.split_by_path import InterestingKeys
 from proxy.engine.passes.unfold_rules import not_passed_on
 from proxy.engine.plan import PhysicalPlan, Plan, PlannerOptions, context_for, usable_indexes
-from proxy.engine.plan_cache import PlanCache
 from proxy.engine.private_scan import candidate_scans
 from proxy.engine.readers import Reader
-from proxy.engine.shapes import Shape, Templates
 from proxy.engine.statements.statement import Statement
 from proxy.engine.threads import RewritingThreads
 from proxy.metadata import costs
@@ -40,6 +40,7 @@ from summaries.base.snapshot import SummarySnapshot
 
 NO_STATISTICS: Final = Statistics()
 _REMEMBERED_GOALS: Final = 20_000
+_REMEMBERED_SHAPE_BYTES: Final = 2**20
 
 
 @dataclass(slots=True)
@@ -76,6 +77,7 @@ class Planner:
         self._cache = PlanCache()
         self._unbounded: Cache[Hashable, bool] = Cache(_REMEMBERED_GOALS)
         """The queries that were found to have no rewriting without a summary."""
+        self._moved_keys: Cache[Hashable, InterestingKeys] = Cache(_REMEMBERED_SHAPE_BYTES)
 
     def shape_of(self, statement: Statement) -> Shape:
         return Shape(statement, self._provider.collector.common_values(statement.namespace))
@@ -143,7 +145,7 @@ class Planner:
         known = self.default_statistics(statement)
         infers = await self._threads.run(statement.operation, statement.infers, inline=statement.is_small)
         trace.end_phase("reading")
-        interesting, binding = InterestingKeys.of(statement), statement.binding
+        interesting, binding = self._interesting_keys(statement, shape), statement.binding
         if not (infers or interesting or binding.is_virtual):
             wanted = (
                 joined_keys(statement)
@@ -187,7 +189,7 @@ class Planner:
             wait = min(wait, costs.LOOKUP_WAIT) if lookup and not patient else wait
             if interesting and not patient:
                 wait = costs.LONGEST_WAIT if interesting.is_essential else costs.LOOKUP_WAIT
-            known = await self.learn(statement, known, wait)
+            known = await self.learn(statement, shape, known, wait)
         trace.end_phase("summary")
         if known.snapshot and not (thorough or known.members):
             return self.cached(statement, shape, known) or self._keep(
@@ -196,6 +198,13 @@ class Planner:
         if lookup and known.summary is None:
             return lookup
         return await self.plan_or_scan(statement, shape, known, trace, thorough=thorough)
+
+    def _interesting_keys(self, statement: Statement, shape: Shape) -> InterestingKeys | None:
+        """Where others write, each read of a shape asks for these. Moved keys do not depend on its constants."""
+        found = self._moved_keys.get(shape.key) or InterestingKeys.of(statement)
+        if found and found.moved and shape.key is not None:
+            self._moved_keys.put(shape.key, found, len(statement.encoded))
+        return found
 
     async def _joined(
         self, statement: Statement, wanted: Mapping[str, Sources]
@@ -284,10 +293,10 @@ class Planner:
             inline=statement.is_small,
         )
 
-    async def learn(self, statement: Statement, default: Statistics, wait: float) -> Statistics:
+    async def learn(self, statement: Statement, shape: Shape, default: Statistics, wait: float) -> Statistics:
         """The summaries if they are current in time, with the other statistics that a plan can use."""
         collector, namespace, operation = self._provider.collector, statement.namespace, statement.operation
-        interesting = InterestingKeys.of(statement)
+        interesting = self._interesting_keys(statement, shape)
         if self.is_unbounded(statement):
             wait = max(wait, costs.PATIENT_WAIT)
         for attempt in range(2):

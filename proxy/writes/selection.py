@@ -20,6 +20,7 @@ from proxy.writes import guards
 from proxy.writes.statements import WriteFailed, WriteOutcome, WriteStatement
 from proxy.writes.steps import OutgoingStatement, WriteSteps, as_statement_error
 from rewriting.moves.conditions import NO_DOCUMENT, Filter, every, none, some
+from rewriting.moves.inverting import Inverter
 from rewriting.moves.move_set import MoveSet
 from rewriting.moves.reads.pushdown import push_down, split
 from rewriting.moves.reads.stored import StoredCollection
@@ -102,10 +103,14 @@ class WriteSelection:
         """What a selected document must still pass when it is written. MongoDB too tests no search or draw twice."""
         return self.without(*RANDOM, *SEARCHES)
 
+    @property
+    def inverter(self) -> Inverter:
+        return Inverter(is_simple="collation" not in {*self.statement.fields, *self.target.options})
+
     @cached_property
     def stored_recheck(self) -> Filter | None:
         """The same on stored keys, in whatever form. None if no filter says that exactly."""
-        found = push_down(self.recheck, self.moves, self.target.stored.indexes)
+        found = push_down(self.recheck, self.moves, self.target.stored.indexes, self.inverter)
         return None if found.recheck or self.uses("$where") else found.stored
 
     @cached_property

@@ -165,10 +165,7 @@ class Move:
 
     @cached_property
     def is_basic(self) -> bool:
-        """Whether `within`, `body` and `head` say all that it does, with no wildcard and no test of an array or `{}`.
-
-        Only MongoDB applies any other move.
-        """
+        """Whether `within`, `body` and `head` say all that it does, with no wildcard or test of an array or `{}`."""
         if self.when or self.each or self.retests or self.undoes or self.unless or any(map(is_wildcard, self.within)):
             return False
         return all(taken.items is None and ("$eq", {}) not in taken.tests for taken in self.body)

@@ -147,7 +147,8 @@ class _Rows:
             return {"$literal": pattern.value if isinstance(pattern, Literal) else None}
         fields = {}
         for key in dict(pattern.named_edges):
-            children = [child for label, child in pattern.edges if label == key]
+            # A head that repeats a pattern under one key gives it that member once.
+            children = list(dict.fromkeys(child for label, child in pattern.edges if label == key))
             members = [self._held(child, self._build(child, inside, row), len(children) == 1) for child in children]
             fields[key] = concatenation(members)
         return document(fields)

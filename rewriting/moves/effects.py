@@ -48,6 +48,11 @@ def written(move: Move) -> list[tuple[Path, HeadTerm]]:
     return [(path, term) for path, term in move.head if not is_kept(move, path, term)]
 
 
+def takes_null(move: Move) -> bool:
+    """Whether a null at its one old key is moved too."""
+    return len(move.body) == 1 and bool(move.body[0].kinds & kinds.NULL) and not move.body[0].tests
+
+
 def only_fills(move: Move) -> bool:
     """Whether it takes nothing away, as a default and `{by: ?u} => {by: ?u, lastBy: ?u}` do not."""
     return len(move.head) - len(written(move)) == len(move.body)

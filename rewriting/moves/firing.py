@@ -9,7 +9,7 @@ from rewriting.language import functions
 from rewriting.language.move_syntax import ArrayTerm, DocumentTerm, HeadTerm, Move, Path, Winner, overlap, starts_with
 from rewriting.language.syntax import Call, Variable
 from rewriting.logic import kinds
-from rewriting.moves.effects import only_fills
+from rewriting.moves.effects import only_fills, takes_null
 from rewriting.moves.expressions import (
     MISSING,
     NULLISH,
@@ -120,8 +120,7 @@ class _Firing:
         pairs = ((at(self.node, path), at("$$again", path)) for path in dict.fromkeys(paths))
         restored = [either(is_missing(old), is_missing(new), same(old, new)) for old, new in pairs]
         # A null at an older key would give way. The newer client sees it, unless the move takes it.
-        takes_null = len(forward.body) == 1 and forward.body[0].kinds & kinds.NULL and not forward.body[0].tests
-        nulls = (path for path in self._head if path not in paths and not takes_null)
+        nulls = (path for path in self._head if path not in paths and not takes_null(forward))
         return all_hold([*restored, *({"$not": [of_kind(at(self.node, path), kinds.NULL)]} for path in nulls)])
 
     def _decide(self, fired: Expression, unmatched: Any, conflict: Any, failed: Any) -> Expression:

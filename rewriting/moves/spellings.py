@@ -24,7 +24,7 @@ INTEGER: Final = r"0|-?[1-9][0-9]{0,17}"
 
 _EPOCH: Final = datetime.datetime(1970, 1, 1)
 _MILLISECOND: Final = datetime.timedelta(milliseconds=1)
-_YEARS_1000_TO_9999: Final = (-30_610_224_000_000, 253_402_300_799_999)
+YEARS_1000_TO_9999: Final = (-30_610_224_000_000, 253_402_300_799_999)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +85,7 @@ def _iso(separator: str, precision: str, zone: str) -> Spelling:
         return floor(value) + "~" * bool((value - _EPOCH) % step)
 
     def expression(value: Expression) -> Expression:
-        time, (first, last) = _converted(value, "long"), _YEARS_1000_TO_9999
+        time, (first, last) = _converted(value, "long"), YEARS_1000_TO_9999
         printable = {"$and": [of_kind(value, kinds.DATE), {"$gte": [time, first]}, {"$lte": [time, last]}]}
         return either(printable, {"$dateToString": {"date": value, "format": format}}, None)
 

@@ -4,7 +4,7 @@ MongoDB takes longer to parse the stages of a few moves than to run a short read
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
 from operator import itemgetter
 from typing import Final
 
@@ -25,7 +25,7 @@ from proxy.engine.operators.fields import (
 from proxy.engine.operators.operator import Miss
 from proxy.mongo import raw
 from rewriting.language import functions
-from rewriting.language.move_syntax import ArrayTerm, HeadTerm, Move, Taken
+from rewriting.language.move_syntax import ArrayTerm, HeadTerm, Move, Taken, is_wildcard, with_items
 from rewriting.language.syntax import Call, Variable
 from rewriting.logic import kinds, value_tests
 from rewriting.logic.goals import Literal
@@ -39,9 +39,18 @@ Term = Callable[[Sequence[Value]], Value]
 """From the values that the body took."""
 
 
+def can_apply(move: Move) -> bool:
+    """Only MongoDB applies the others."""
+    if move.when or move.each or move.retests or move.unless or any(map(is_wildcard, move.within)):
+        return False
+    tested = (each for taken in move.body for _, each in with_items(taken))
+    is_plain = not any(each.keys or ("$eq", {}) in each.tests for each in tested)
+    return is_plain and (move.undoes is None or can_apply(move.undoes))
+
+
 class MoveApplier:
     def __init__(self, moves: Iterable[Move]) -> None:
-        """The moves must be `is_basic`."""
+        """`can_apply` must hold of the moves."""
         self.moves = list(moves)
         self._steps = [(_first_key(move), _within(move)) for move in self.moves]
         old_names = dict.fromkeys(name + b"\0" for name in map(_last_key, self.moves))
@@ -68,6 +77,8 @@ def _last_key(move: Move) -> bytes:
 
 def _within(move: Move) -> Step:
     step, old_name = _firing(move), _last_key(move) + b"\0"
+    if move.undoes:
+        step = _if_restored(step, _firing(move.undoes))
 
     def below(name: bytes, inner: Step) -> Step:
         start = len(name) + 2
@@ -92,6 +103,20 @@ def _within(move: Move) -> Step:
     for key in reversed(move.within):
         step = below(key.encode(), step)
     return step
+
+
+def _if_restored(way_back: Step, forward: Step) -> Step:
+    """A way back fires only if the move would give the same values again."""
+
+    def fire(fields: Fields) -> None:
+        before = dict(fields)
+        way_back(fields)
+        if fields != before:
+            forward(again := dict(fields))
+            if again != before:
+                raise Miss
+
+    return fire
 
 
 def _firing(move: Move) -> Step:
@@ -126,7 +151,7 @@ def _between_keys(move: Move, matches: Callable[[Value], bool], term: Term, othe
     """A conversion from one key of a document to another that it lacks, without the generality."""
     (taken,), source, target = move.body, move.body[0].path[0].encode(), move.head[0][0][0].encode()
     start, opening = len(source) + 2, target + b"\0"
-    sure = 0 if taken.tests else taken.kinds & ~_LEFT_TO_MONGODB
+    sure = 0 if taken.tests or taken.items is not None else taken.kinds & ~_LEFT_TO_MONGODB
 
     def converted(element: bytes) -> bytes | None:
         value = element[:1] + element[start:]
@@ -203,12 +228,20 @@ def _matches(value: Value, taken: Taken, in_place: bool) -> bool:
         raise Miss
     if not kind & taken.kinds:
         # The filter takes a value at an old place for the key's, which holds only if it moves.
-        if taken.tests or in_place or kind == kinds.NULL:
+        if taken.tests or taken.items is not None or in_place or kind == kinds.NULL:
             return False
         raise Miss
+    if taken.items is not None:
+        items = _items_of(value)
+        if len(items) != len(taken.items) or not all(map(partial(_matches, in_place=True), items, taken.items)):
+            return False
     if taken.tests and (kind & ~(kinds.STRING | kinds.INT | kinds.LONG | kinds.BOOL) or _has_pattern(taken)):
         raise Miss
     return all(value_tests.passes(decoded(value), *test) for test in taken.tests)
+
+
+def _items_of(array: Value) -> list[Value]:
+    return [each[:1] + each[len(name) + 2 :] for name, each in fields_of(array[1:]).items()]
 
 
 def _has_pattern(taken: Taken) -> bool:
@@ -219,7 +252,11 @@ def _has_pattern(taken: Taken) -> bool:
 
 def _term(term: HeadTerm, move: Move) -> Term:
     if isinstance(term, Variable):
-        return itemgetter(move.body.index(move.source_of(term)))
+        condition, positions, _ = move.bindings[term]
+        taken = itemgetter(move.body.index(condition.taken))
+        if not positions:
+            return taken
+        return lambda values: reduce(lambda array, at: _items_of(array)[int(at)], positions, taken(values))
     if isinstance(term, Literal):
         value = encoded(term.value)
         return lambda values: value

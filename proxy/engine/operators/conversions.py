@@ -10,7 +10,7 @@ from typing import Final
 from proxy.engine.operators.fields import Value
 from proxy.engine.operators.operator import Miss
 from proxy.mongo.raw import BOOL, DATE, DOUBLE, INT, LONG, OBJECT_ID, STRING
-from rewriting.moves.spellings import DAY, INTEGER, TIME
+from rewriting.moves.spellings import DAY, INTEGER, TIME, YEARS_1000_TO_9999
 
 _ISO: Final = re.compile(rf"{DAY}(?:[T ]{TIME}(?:\.[0-9]{{3}})?(?:Z|[+-](?:0[0-9]|1[0-3]):[03]0)?)?".encode())
 _INTEGER: Final = re.compile(INTEGER.encode())
@@ -19,6 +19,7 @@ _HEX_ID: Final = re.compile(rb"[0-9a-fA-F]{24}")
 _EPOCH: Final = datetime.datetime(1970, 1, 1)
 _UTC_EPOCH: Final = _EPOCH.replace(tzinfo=datetime.UTC)
 _MILLISECOND: Final = datetime.timedelta(milliseconds=1)
+_FOUR_DIGIT_YEARS: Final = range(YEARS_1000_TO_9999[0], YEARS_1000_TO_9999[1] + 1)
 _with_int32: Final = struct.Struct("<Bi").pack
 _with_int64: Final = struct.Struct("<Bq").pack
 _with_double: Final = struct.Struct("<Bd").pack
@@ -58,6 +59,21 @@ def _to_date(value: Value) -> Value:
     return _with_int64(DATE, (date - (_UTC_EPOCH if date.tzinfo else _EPOCH)) // _MILLISECOND)
 
 
+def _format_date(value: Value, format: Value) -> Value:
+    """For the specifiers of an ISO date, and years of four digits."""
+    millis, text = int.from_bytes(value[1:], "little", signed=True), _text(format)
+    if value[0] != DATE or millis not in _FOUR_DIGIT_YEARS:
+        raise Miss
+    date = _EPOCH + millis * _MILLISECOND
+    parts = dict(zip(b"mdHMS", date.timetuple()[1:6], strict=True))
+    known = {letter: b"%02d" % number for letter, number in parts.items()}
+    known |= {ord("Y"): b"%d" % date.year, ord("L"): b"%03d" % (millis % 1000), ord("%"): b"%"}
+    try:
+        return _string(re.sub(b"%.", lambda specifier: known[specifier[0][1]], text, flags=re.DOTALL))
+    except KeyError:
+        raise Miss from None
+
+
 def _in_case(change: Callable[[bytes], bytes]) -> Callable[[Value], Value]:
     """MongoDB changes ASCII letters only, as the methods of `bytes` do."""
 
@@ -81,6 +97,7 @@ CONVERSIONS: Final[Mapping[str, Callable[..., Value]]] = {
     ),
     "toBool": lambda value: bytes((BOOL, _integer(value) != 0)),
     "toObjectId": lambda value: b"%c%b" % (OBJECT_ID, binascii.unhexlify(_text(value, _HEX_ID))),
+    "formatDate": _format_date,
     "toLower": _in_case(bytes.lower),
     "toUpper": _in_case(bytes.upper),
     "concat": lambda *values: _string(b"".join(map(_text, values))),

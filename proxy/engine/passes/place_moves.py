@@ -6,7 +6,7 @@ Before: `{email: "a"}` under `mail => email`. After: `applyMoves` on a `find` of
 from collections.abc import Mapping, Sequence
 from typing import Any, Final, NamedTuple
 
-from proxy.engine.operators.applier import MoveApplier
+from proxy.engine.operators.applier import MoveApplier, can_apply
 from proxy.engine.operators.fields import Path, encoded_path
 from proxy.engine.operators.short_finds import ApplyMoves, MergeSorted, OrderedFind, Output
 from proxy.engine.plan import Plan
@@ -89,7 +89,7 @@ def _projection(plan: Plan, find: Find, sorts_here: bool, ties: Ties | None) -> 
     needed = {key for group in groups for key in group.keys} | ({*sorted_by, "_id"} if sorts_here else set())
     if len(switches) > 1 or any(key != top and top in needed for key, top in tops.items()):
         return None
-    if not all(move.is_basic for group in groups for move in group.moves):
+    if not all(can_apply(move) for group in groups for move in group.moves):
         return None
     sent = {key: on for key, on in projection.items() if key not in needed and (includes or not on)}
     if includes:

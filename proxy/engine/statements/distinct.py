@@ -1,7 +1,7 @@
 """`distinct`. Its aggregation gives `{_id: value}` for each value."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Final
 
 from proxy.base.errors import Code
 from proxy.engine.statements.statement import Check, Scan, Statement, is_document
@@ -13,6 +13,8 @@ from rewriting.logic.planning_context import PlanningContext
 from rewriting.moves.expressions import flattened, values_along
 from rewriting.results import distinct_stages
 from rewriting.results.find import Stage
+
+_VALUE_START: Final = 4 + len(b"?_id\0")
 
 
 def _is_path(key: object) -> bool:
@@ -58,8 +60,9 @@ class Distinct(Statement):
         return self.pipeline(scans, [*(self.stages(context) or _values_at(self.command["key"])), {"$sort": {"_id": 1}}])
 
     def reply_of(self, documents: Sequence[bytes], times: Mapping[str, Any]) -> bytes:
-        values = (next(raw.elements(each))._replace(name=b"%d" % number) for number, each in enumerate(documents))
-        array = raw.Element(raw.ARRAY, b"values", raw.enclose(b"".join(map(bytes, values))))
+        # Each document is `{_id: value}`, so its value has a fixed place.
+        values = [b"%c%d\0%b" % (each[4], number, each[_VALUE_START:-1]) for number, each in enumerate(documents)]
+        array = raw.Element(raw.ARRAY, b"values", raw.enclose(b"".join(values)))
         if len(array.payload) > MAX_BATCH_BYTES:
             raise Code.Location17217.error("distinct too big, 16mb cap")
         return raw.enclose(bytes(array), raw.encoded_fields(success(times)))

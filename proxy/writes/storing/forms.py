@@ -10,7 +10,7 @@ from typing import Final
 
 from proxy.base.errors import Code
 from proxy.base.metrics import traffic
-from proxy.engine.operators.applier import MoveApplier
+from proxy.engine.operators.applier import MoveApplier, can_apply
 from proxy.engine.operators.fields import document_of, fields_of
 from proxy.engine.operators.operator import Miss
 from proxy.mongo import raw
@@ -141,7 +141,7 @@ def _part(document: Members, keys: set[str]) -> Members:
 
 @lru_cache(maxsize=1024)
 def _applier(group: MoveGroup) -> MoveApplier | None:
-    return MoveApplier(group.moves) if all(move.is_basic for move in group.moves) else None
+    return MoveApplier(group.moves) if all(map(can_apply, group.moves)) else None
 
 
 def _in_the_proxy(document: bytes, groups: Sequence[MoveGroup]) -> tuple[bytes, tuple[MoveGroup, ...]]:

@@ -16,6 +16,7 @@ from rewriting.moves.candidates import Candidates
 from rewriting.moves.conditions import Filter, PathTest, every, none, operators_of, some
 from rewriting.moves.inverting import Inverter
 from rewriting.moves.move_set import MoveSet
+from rewriting.moves.reads.filled_keys import exact_cases
 from rewriting.query.filters import NEVER, branches_of, conjuncts, paths_in
 from rewriting.query.reach import read_by_filter
 
@@ -87,7 +88,9 @@ def pushed_down(
     stored, recheck = [conjunction.plain], []
     for test in conjunction.tests:
         sources = moves.sources(test.path)
-        cases = None if sources.doubts else sources.cases(test)
+        cases = (
+            exact_cases(test, moves.near(test.path), inverter or Inverter()) if sources.doubts else sources.cases(test)
+        )
         if not cases:
             cases = _alternatives(Candidates(inverter=inverter).of_test(test, moves.near(test.path)))
             recheck.append({".".join(test.path): test.operators})

@@ -116,6 +116,10 @@ class Pair:
         _, current, own, _ = self._form(document)
         return current != own
 
+    def _would_be_rewritten(self, document):
+        """Whether even a write that changes nothing would store it in another form."""
+        return self._is_old(document)
+
     def _form(self, document):
         """Its current form, that as text, itself as text, and whether the current form is its own current form."""
         key = bson.encode(document)
@@ -277,7 +281,7 @@ class Pair:
             if number not in stored or bson.encode(stored[number]) != bson.encode(self.stored[number]):
                 return number
         wanted = reply.get("code"), _shown(_outcome(reply))
-        for number in sorted(matches, key=lambda each: self._is_old(stored[each])):
+        for number in sorted(matches, key=lambda each: self._would_be_rewritten(stored[each])):
             before = self.current[number]
             tried = self._twin.run(_without_hints(write.command([_narrowed(write.statements[0], number)])))
             self._twin.must(
@@ -296,8 +300,6 @@ class Pair:
         for at, statement in enumerate(write.statements):
             matches = self._matches(write, statement) if "q" in statement else []
             if "sort" in statement:  # To find the first in order, a write may make other matches current.
-                self._selected.update(matches)
-            if "sort" in statement:  # It may make current other matches than the first.
                 self._selected.update(matches)
             if len(matches) > 1 and not statement.get("multi"):
                 matches = matches[:1] if "sort" in statement else [matches[len(repr(statement)) % len(matches)]]

@@ -72,6 +72,11 @@ class ReleasePair(Pair):
             )
         return current, text, own, settled and self._forms[own]
 
+    def _would_be_rewritten(self, document):
+        if not self._kept:
+            return super()._would_be_rewritten(document)
+        return canonical(self._kept.current(document)) != canonical(document)
+
     def _settle(self, matches):
         """A newer form may hold less than an older client wrote: it has no dropped key, and one spelling of a value."""
         before = self.current

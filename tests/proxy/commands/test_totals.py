@@ -68,3 +68,10 @@ def test_a_member_that_is_an_array_is_not_taken_apart_under_a_dotted_path(orders
     found = list(orders.aggregate(stages, comment="reasoning"))
     orders.delete_many({"_id": {"$gt": 10}})
     assert found == [{"_id": 11, "sum": 0, "three": False}, {"_id": 12, "sum": 6, "three": True}]
+
+
+def test_a_head_that_repeats_a_variable_counts_its_value_once(mongod, start_proxy, database_name):
+    items = start_proxy(mongod, "{a: $v} -> {c: {d: $v, d: $v}}").connect()[database_name].items
+    items.insert_one({"a": [2, 2]})
+    totals = items.aggregate([{"$group": {"_id": 0, "sum": {"$sum": "$c.d"}}}], comment="reasoning")
+    assert list(totals) == [{"_id": 0, "sum": 4}]
