@@ -5,11 +5,11 @@ from functools import partial
 from proxy.base.settings import Settings
 from proxy.commands.implied import Implied
 from proxy.commands.verbs.query import Queries
+from proxy.commands.verbs.relations import Relations
 from proxy.commands.versions import Versions
 from proxy.cursors.registry import Cursors
-from proxy.engine.caching.prepared import PreparedReads
 from proxy.engine.engine import Engine
-from proxy.engine.relations import Relations
+from proxy.engine.prepared import PreparedReads
 from proxy.engine.threads import RewritingThreads
 from proxy.metadata.catalog import CollectionCatalog
 from proxy.metadata.rule_snapshot import RulesInForce, RuleSnapshot

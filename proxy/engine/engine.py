@@ -12,11 +12,11 @@ from proxy.base.settings import Settings
 from proxy.base.tracing import traced
 from proxy.cursors.registry import Cursors
 from proxy.engine.binding import ResultOptions, bind
-from proxy.engine.caching.prepared import Prepare
 from proxy.engine.executor import Executor
 from proxy.engine.explain import Explainer
 from proxy.engine.passes.expand_names import expand_hint, expand_view
 from proxy.engine.planner import Planner
+from proxy.engine.prepared import Prepare
 from proxy.engine.statements import views
 from proxy.engine.statements.aggregate import Aggregate
 from proxy.engine.statements.count import Count

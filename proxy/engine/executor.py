@@ -18,10 +18,10 @@ from proxy.base.tracing import Trace, counters, plans
 from proxy.cursors.registry import Cursors
 from proxy.cursors.sorted_merge import NoSortKey
 from proxy.engine import unreplicated
-from proxy.engine.caching.prepared import Prepare, ReaderFor
 from proxy.engine.operators.fan_out import FanOut, dry_run
 from proxy.engine.operators.operator import Backoff, Execution, LongRead, Relay
 from proxy.engine.planner import NO_STATISTICS, Planned, Planner
+from proxy.engine.prepared import Prepare, ReaderFor
 from proxy.engine.readers import (
     LatestReader,
     NotLatest,

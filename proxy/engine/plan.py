@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
-from proxy.engine.caching.shapes import Derivation, Templates
 from proxy.engine.operators.fan_out import FanOut
 from proxy.engine.operators.operator import Backoff, Operator
 from proxy.engine.operators.send import Send
+from proxy.engine.shapes import Derivation, Templates
 from proxy.engine.statements.statement import SIMPLE_COLLATION, Scan, Statement
 from proxy.metadata.statistics import Statistics
 from proxy.mongo.operation import Command, document_at

@@ -14,15 +14,15 @@ from functools import partial
 from typing import Any, Final
 
 from proxy.base.tracing import Trace, counters
-from proxy.engine.caching.plan_cache import PlanCache
-from proxy.engine.caching.shapes import Shape, Templates
 from proxy.engine.passes import run_passes
 from proxy.engine.passes.locate_keys import Sources, joined_keys
 from proxy.engine.passes.split_by_path import InterestingKeys
 from proxy.engine.passes.unfold_rules import not_passed_on
 from proxy.engine.plan import PhysicalPlan, Plan, PlannerOptions, context_for, usable_indexes
+from proxy.engine.plan_cache import PlanCache
 from proxy.engine.private_scan import candidate_scans
 from proxy.engine.readers import Reader
+from proxy.engine.shapes import Shape, Templates
 from proxy.engine.statements.statement import Statement
 from proxy.engine.threads import RewritingThreads
 from proxy.metadata import costs

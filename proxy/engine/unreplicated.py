@@ -13,10 +13,10 @@ from typing import Any, Final
 from bson.raw_bson import RawBSONDocument
 
 from proxy.base.tracing import Trace, plans
-from proxy.engine.caching.shapes import Shape
 from proxy.engine.operators.operator import LongRead
 from proxy.engine.planner import Planned, Planner
 from proxy.engine.readers import Reader
+from proxy.engine.shapes import Shape
 from proxy.engine.statements.statement import Statement
 from proxy.mongo import raw
 from proxy.mongo.operation import Command, Operation, document_at, fields_of

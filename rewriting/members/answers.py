@@ -147,8 +147,9 @@ class _Rows:
             return {"$literal": pattern.value if isinstance(pattern, Literal) else None}
         fields = {}
         for key in dict(pattern.named_edges):
-            # A head that repeats a pattern under one key gives it that member once.
-            children = list(dict.fromkeys(child for label, child in pattern.edges if label == key))
+            listed = [child for label, child in pattern.edges if label == key]
+            # A variable that a head repeats under one key is one stored value, and must count once in a total.
+            children = [one for at, one in enumerate(listed) if not (isinstance(one, Variable) and one in listed[:at])]
             members = [self._held(child, self._build(child, inside, row), len(children) == 1) for child in children]
             fields[key] = concatenation(members)
         return document(fields)

@@ -196,10 +196,12 @@ class Chase:
             value = self._value(term, bound)
             return self._new(type_of(value), value, term)
         node = self._new("object", {}, term, wrappings)
-        for key, inner in term.content:
+        for number, (key, inner) in enumerate(term.content):
             member = self._build(inner, bound, wrappings)
-            node.edges.setdefault(key, {})[member] = "built"
-            node.value.setdefault(key, []).append(member)
+            earlier = [each.content for name, each in term.content[:number] if (name, each.form) == (key, "variable")]
+            if inner.form != "variable" or inner.content not in earlier:
+                node.edges.setdefault(key, {})[member] = "built"
+                node.value.setdefault(key, []).append(member)
         for key, members in node.value.items():
             values = [member.value for member in members if not member.is_empty_array]
             node.value[key] = (

@@ -7,9 +7,9 @@ from typing import Any, Final
 
 from proxy.base.tracing import traced
 from proxy.commands.verbs.arguments import accept_only, argument
+from proxy.commands.verbs.relations import Relations
 from proxy.cursors.registry import Cursors
 from proxy.cursors.streams import GeneratorStream
-from proxy.engine.relations import Relations
 from proxy.metadata.rule_snapshot import RulesInForce, RuleSnapshot
 from proxy.mongo import access
 from proxy.mongo.operation import Operation, document_at

@@ -208,6 +208,8 @@ class MergeSorted(Operator):
     """False if documents without a sort key may follow those that the branches find."""
     settles: Literal["no ties", "ties in a branch", "all ties", "any order"]
     """Any other tie is a miss. Which of two equal keys comes first must not depend on their stored forms."""
+    is_exact: bool = False
+    """Whether the branches give only matches, each once and in order. Skipped ones then need not be looked at."""
 
     def commands(self, constants: Sequence[Any]) -> list[Command]:
         return [branch.command(constants) for branch in self.branches]
@@ -220,22 +222,43 @@ class MergeSorted(Operator):
         assert count is not None
         reply, batches = await _documents(execution, self.commands(execution.constants))
         recheck = Recheck(output.recheck(execution.constants)[""]) if output.recheck else None
-        runs = [self._run(number, batch, recheck) for number, batch in enumerate(batches)]
+        starts = self._skipping(batches) if self.is_exact and output.skip else [0] * len(batches)
+        skip, count = output.skip - sum(starts), count - sum(starts)
+        runs = [self._run(number, batch[starts[number] :], recheck) for number, batch in enumerate(batches)]
         merged = _each_once(heapq.merge(*runs, key=_key_of, reverse=output.is_reversed))
         found = list(itertools.islice(merged, count))
         if found and self.settles in ("no ties", "ties in a branch"):
             tied = itertools.takewhile(lambda each: each[0] == found[-1][0], merged)
             pairs = itertools.pairwise(itertools.chain(found, tied))
-            if any(a[0] == b[0] and (a[1] != b[1] or self.settles == "no ties") for a, b in pairs):
-                raise Miss
+            skipped = [(self._row(number, batches[number][at - 1]), found[0]) for number, at in enumerate(starts) if at]
+            for a, b in itertools.chain(skipped, pairs):
+                if a[0] == b[0] and (a[1] != b[1] or self.settles == "no ties"):
+                    raise Miss
         page = [fields for _, _, fields in found]
         if len(page) < count and not self.finds_all:
             page += self._keyless(batches[-1], recheck, count)
             if len(page) != len(batches[-1]) or (self.settles == "no ties" and len(page) > len(found) + 1):
                 raise Miss
-        answer = await _reply(execution, reply, list(map(output.presented, page[output.skip : count])))
+        answer = await _reply(execution, reply, list(map(output.presented, page[skip:count])))
         self.count()
         return answer
+
+    def _skipping(self, batches: Sequence[Sequence[bytes]]) -> list[int]:
+        """How many documents of each branch are surely skipped, found by halving.
+
+        Let each branch offer its share of what is left to skip. The share that ends first is within that many.
+        """
+        starts, first = [0] * len(batches), max if self.output.is_reversed else min
+        while share := (self.output.skip - sum(starts)) // len(batches):
+            ends = {at: min(starts[at] + share, len(batch)) for at, batch in enumerate(batches) if batch[starts[at] :]}
+            if not ends:
+                break
+            _, number, _ = first((self._row(at, batches[at][end - 1]) for at, end in ends.items()), key=_key_of)
+            starts[number] = ends[number]
+        return starts
+
+    def _row(self, number: int, document: bytes) -> tuple[list[Any], int, Fields]:
+        return next(self._run(number, [document], None))
 
     def _run(
         self, number: int, documents: Sequence[bytes], recheck: Recheck | None

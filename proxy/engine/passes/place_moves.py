@@ -146,9 +146,11 @@ class _Builder:
     def sort_by_moved_keys(self) -> None:
         plan, find = self._plan, self._find
         scan = OrderedScan(plan.own, plan.scans[0].filter, find.sort)
-        if find.needed is not None and (grouped := scan.by_layout(self._filters[0].stored)) and grouped[0]:
+        exact = scan.exact_filter if self._output.selecting else None
+        filter = self._filters[0].stored if exact is None else exact
+        if find.needed is not None and (grouped := scan.by_layout(filter)) and grouped[0]:
             branches = [(filter, order, None, self._keys) for filter, order in grouped[0]]
-            self._merge(branches, finds_all=True, listed=grouped[1])
+            self._merge(branches, finds_all=True, listed=grouped[1], is_exact=exact is not None)
             return
         can_merge = find.needed is not None and not scan.begins_with_keyless and self._has_an_index_for_each_place(scan)
         if not can_merge or scan.has_other_index(plan.own.indexes):
@@ -222,6 +224,7 @@ class _Builder:
         branches: Sequence[tuple[Filter, Mapping[str, int], Path | None, list[Path]]],
         finds_all: bool,
         listed: Sequence[Any] = (),
+        is_exact: bool = False,
     ) -> None:
         """First with the cheapest commands, which serve unless the page has ties that they do not settle."""
         count, ties = self._find.needed, self._ties
@@ -239,14 +242,15 @@ class _Builder:
         if self._find.selects_for_write:
             shortcuts.append(MergeSorted(finds, output, finds_all, "any order"))
             return
-        shortcuts.append(MergeSorted(finds, output, finds_all, "ties in a branch" if is_indexed else "no ties"))
+        settles: Final = "ties in a branch" if is_indexed else "no ties"
+        shortcuts.append(MergeSorted(finds, output, finds_all, settles, is_exact))
         if ties is not None:
             finds = [
                 OrderedFind(self._settling(ties, filter, order, count), keys, place)
                 for filter, order, place, keys in branches
             ]
             finds += [self._listed(listed, count)] if listed else []
-            shortcuts.append(MergeSorted(finds, output, finds_all, "all ties"))
+            shortcuts.append(MergeSorted(finds, output, finds_all, "all ties", is_exact))
 
     def _settling(self, ties: Ties, filter: Filter, order: Mapping[str, int], count: int) -> Any:
         if not ties.has_record_ids:

@@ -151,6 +151,12 @@ class OrderedScan:
     def _whole(self) -> Pushdown:
         return pushed_down(self._conjunction, self._moves, (), self._stored.inverter)
 
+    @property
+    def exact_filter(self) -> Filter | None:
+        """The filter on stored keys, if it needs no second test after the moves."""
+        whole = self._whole
+        return None if whole.recheck else whole.stored
+
     def first(self, count: int, ties: Ties | None) -> tuple[list[Stage], list[MoveGroup]]:
         """Stages that give the first documents in order, and the moves that they apply."""
         moves, whole, collection = self._moves, self._whole, self._stored.name

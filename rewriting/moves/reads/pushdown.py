@@ -156,7 +156,7 @@ def _with_null_bounds(cases: Mapping[str, Filter], indexes: Sequence[Index], mov
 
     A mixture of places that no document has may have no mirror. Another index then shows that it is empty.
     """
-    places = [set(paths_in(case)) for case in cases.values()]
+    places = [set(paths_in({key: case[key] for key in case if key != "$nor"})) for case in cases.values()]
     has_index = any(all(not each.isdisjoint(index["key"]) for each in places) for index in indexes)
     old = [] if has_index else [key for key, case in cases.items() if _is_at_an_old_place(case, key, moves)]
     # An undefined value gives way to a move, and from MongoDB 8.0 no longer equals null.

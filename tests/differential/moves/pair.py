@@ -341,6 +341,7 @@ class Pair:
     def _settle(self, matches):
         """Makes the twin's documents current again, and notes how the write had left them."""
         found, updates = documents_of(self._twin), []
+        self._as_written = dict(found)
         self._effective += bson.encode({"all": list(found.values())}) != bson.encode(
             {"all": [self.current.get(each) for each in found | self.current]}
         )

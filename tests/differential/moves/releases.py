@@ -82,9 +82,12 @@ class ReleasePair(Pair):
         before = self.current
         super()._settle(matches)
         self._has_changed |= bool(self._effective)
-        if self._kept and self._is_older:
-            written = (each for number, each in self.current.items() if number in matches or number not in before)
-            self._unsettled |= any(self._form(self._kept.current(each))[1] != canonical(each) for each in written)
+        for number in [each for each in self.current if each in matches or each not in before] if self._kept else ():
+            wanted = self.current[number]
+            for written in (wanted, self._as_written[number]):
+                again = self._form(self._kept.current(written))[0]
+                is_excused = self._is_older or canonical(_filled(again)) == canonical(_filled(wanted))
+                self._unsettled |= is_excused and canonical(again) != canonical(wanted)
 
     def check_stored(self):
         if not self._kept:
@@ -203,6 +206,15 @@ class ReleaseWorld(World):
     def _count(self, operation, outcomes, tally):
         super()._count(operation, outcomes, tally)
         tally.features.update([f"version {self._case.version}", f"--store {self._case.store}"])
+
+
+def _filled(value):
+    """Less its empty subdocuments. A way back may fill one, which its move then takes away, as the manual says."""
+    if isinstance(value, list):
+        return list(map(_filled, value))
+    if not isinstance(value, dict):
+        return value
+    return {key: inner for key, member in value.items() if (inner := _filled(member)) != {}}
 
 
 def _settles(view, document):

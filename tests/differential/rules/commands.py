@@ -1,6 +1,6 @@
 """Random reads of the events in `main`. `side` is a collection without rules, for them to reach."""
 
-from bson import Regex
+from bson import MaxKey, MinKey, Regex
 
 from tests.differential.answers import Read
 from tests.differential.moves.reads import COLLATIONS
@@ -53,6 +53,14 @@ class Commands:
         return Regex(pattern, random.choice(["", "", "", "i", "m", "x"]))
 
     def _condition(self, values, depth=1):
+        """The copy keeps members in an array, which as a whole would be above MinKey and below MaxKey."""
+        found = self._any_condition(values, depth)
+        if not isinstance(found, dict):
+            return found
+        widened = (("$gt", MinKey()), ("$lt", MaxKey()))
+        return {name + "e" * ((name, operand) in widened): operand for name, operand in found.items()}
+
+    def _any_condition(self, values, depth):
         random = self._random
 
         def value():

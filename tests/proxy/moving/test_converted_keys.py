@@ -7,6 +7,8 @@ import pytest
 from bson import Int64, ObjectId
 
 from tests.support.cli import run_cli
+from tests.support.plan_counts import plans_run
+from tests.support.waiting import wait_until
 
 MOVES = """
 org => tenant
@@ -210,3 +212,39 @@ def test_a_join_on_a_computed_key_finds_what_the_twins_does(mongod, database_nam
         return [sorted(each["_id"] for each in row["found"]) for row in database.users.aggregate([{"$lookup": lookup}])]
 
     assert joined(proxied, "tickets") == joined(direct, "twin")
+
+
+@pytest.mark.parametrize("way", [1, -1])
+@pytest.mark.parametrize("filter", [{}, {"tenant": 3, "status": "closed"}], ids=["all", "one status"])
+def test_deep_pages(desk, filter, way):
+    proxied, direct = desk
+
+    def is_merged(skip):
+        with plans_run(proxied.client) as run:
+            ours, twins = (
+                list(side.find(filter, skip=skip, limit=7).sort("createdAt", way))
+                for side in (proxied.tickets, direct.twin)
+            )
+        assert ours == twins
+        return run["mergeSorted"]
+
+    for skip in (15, 16, 100, 203, 270, 1999):
+        wait_until(lambda skip=skip: is_merged(skip), "a merge of ordered scans")
+
+
+@pytest.mark.parametrize("way", [1, -1])
+def test_deep_pages_cut_ties_between_forms_as_the_twin_does(mongod, start_proxy, database_name, way):
+    direct, numbers = mongod.client[database_name], random.Random(way)
+    times = [moment(numbers.randrange(250)) for _ in range(600)]
+    twins = [{"_id": id, "createdAt": at} for id, at in enumerate(times)]
+    old = [{"_id": id, "created": SPELLINGS[0](at)} for id, at in enumerate(times)]
+    direct.twin.insert_many(twins)
+    direct.tickets.insert_many(map(numbers.choice, zip(twins, old, strict=True)))
+    for collection, key in ((direct.twin, "createdAt"), (direct.tickets, "createdAt"), (direct.tickets, "created")):
+        collection.create_index(key)
+    tickets = start_proxy(mongod, MOVES, "--always", "*.tickets").connect()[database_name].tickets
+    with plans_run(tickets.database.client) as run:
+        for skip in range(5, 125):
+            ours, twin = (list(each.find(skip=skip, limit=2).sort("createdAt", way)) for each in (tickets, direct.twin))
+            assert ours == twin, skip
+    assert run["mergeSorted"]

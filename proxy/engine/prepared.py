@@ -18,10 +18,10 @@ from bson.errors import InvalidBSON
 
 from proxy.base.tracing import Trace, counters, plans
 from proxy.cursors.registry import Cursors
-from proxy.engine.caching.shapes import Derivation
 from proxy.engine.operators.operator import Execution, LongRead, Miss, Operator
 from proxy.engine.planner import Planned
 from proxy.engine.readers import NotLatest, NoTransaction, Reader
+from proxy.engine.shapes import Derivation
 from proxy.engine.statements.statement import Statement
 from proxy.mongo import raw
 from proxy.mongo.operation import Operation

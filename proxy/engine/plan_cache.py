@@ -4,8 +4,8 @@ from collections.abc import Hashable
 from typing import Final, NamedTuple
 
 from proxy.engine.binding import Binding
-from proxy.engine.caching.shapes import Shape
 from proxy.engine.plan import PhysicalPlan, Plan
+from proxy.engine.shapes import Shape
 from proxy.metadata.statistics import Statistics
 from rewriting.base.caches import Cache
 
