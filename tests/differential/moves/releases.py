@@ -84,10 +84,17 @@ class ReleasePair(Pair):
         self._has_changed |= bool(self._effective)
         for number in [each for each in self.current if each in matches or each not in before] if self._kept else ():
             wanted = self.current[number]
-            for written in (wanted, self._as_written[number]):
+            for written in (wanted, self._as_written[number], *self._as_stored(number, before)):
                 again = self._form(self._kept.current(written))[0]
                 is_excused = self._is_older or canonical(_filled(again)) == canonical(_filled(wanted))
                 self._unsettled |= is_excused and canonical(again) != canonical(wanted)
+
+    def _as_stored(self, number, before):
+        """Even a write that changes nothing stores the keys that it leaves alone in the stored version's form."""
+        if number not in self.stored or number not in before:
+            return []
+        kept = {key for key, value in self.current[number].items() if before[number].get(key) == value}
+        return [self.current[number] | {key: value for key, value in self.stored[number].items() if key in kept}]
 
     def check_stored(self):
         if not self._kept:
