@@ -43,15 +43,16 @@ class Pool:
         self.client: AsyncMongoClient[Any] = AsyncMongoClient(**options)
         self._topology: object = None
         self._types: dict[MemberAddress, int] = {}
+        self._last_types: dict[MemberAddress, int] = {}
 
     def is_secondary(self, member: MemberAddress) -> bool:
         return self._type_of(member) == SERVER_TYPE.RSSecondary
 
     def is_router(self, member: MemberAddress) -> bool:
-        return self._type_of(member) in (SERVER_TYPE.Mongos, SERVER_TYPE.LoadBalancer)
+        return self._last_type_of(member) in (SERVER_TYPE.Mongos, SERVER_TYPE.LoadBalancer)
 
     def is_standalone(self, member: MemberAddress) -> bool:
-        return self._type_of(member) == SERVER_TYPE.Standalone
+        return self._last_type_of(member) == SERVER_TYPE.Standalone
 
     def preferred_members(self, preference: Mapping[str, Any]) -> list[MemberAddress]:
         """The members that a `$readPreference` picks, if it prefers any to the primary."""
@@ -109,4 +110,9 @@ class Pool:
         if (topology := self.client.topology_description) is not self._topology:  # The driver replaces it on a change.
             self._topology = topology
             self._types = {address: each.server_type for address, each in topology.server_descriptions().items()}
+            self._last_types |= {address: each for address, each in self._types.items() if each != SERVER_TYPE.Unknown}
         return self._types.get(member, SERVER_TYPE.Unknown)
+
+    def _last_type_of(self, member: MemberAddress) -> int:
+        """After a network error the driver forgets what a server is, though clients may still be connected to it."""
+        return self._type_of(member) or self._last_types.get(member, SERVER_TYPE.Unknown)

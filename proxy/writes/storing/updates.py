@@ -129,7 +129,8 @@ class StoringWrite:
         if not outcome.n:
             return outcome
         self._rewriter.note_written(rewrite)
-        return outcome if rewrite.is_counted_right else outcome._replace(modified=int(rewrite.modifies))
+        is_recorded = outcome.upserted is not None  # An earlier attempt inserted the document that was just read.
+        return outcome if rewrite.is_counted_right or is_recorded else outcome._replace(modified=int(rewrite.modifies))
 
     async def _many(self, selection: WriteSelection) -> WriteOutcome:
         total = WriteOutcome()

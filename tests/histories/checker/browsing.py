@@ -53,7 +53,8 @@ def _tied_pages(history):
         if (twice := [each for each in times if times[each] > 1]) and not any(
             began <= pages[-1].end for began in history.faults
         ):
-            yield Anomaly("pages overlap", f"{twice}", pages[-1])
+            shown = [[facts.get("_id") for facts in page.result] for page in pages]
+            yield Anomaly("pages overlap", f"{twice} in {shown}", pages[-1])
 
 
 def _count(operation, selected, everything):

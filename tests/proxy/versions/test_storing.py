@@ -183,6 +183,15 @@ def test_a_retry_is_applied_once(client, ours, stored):
     assert values == [{"_id": 1, **NEW, "status": "closed", "balance": 11}] * 2
 
 
+def test_a_retried_upsert_gets_its_first_reply(client, ours):
+    with client.start_session() as session:
+        statement = {"q": {"_id": 1}, "u": {"status": "open", "legacy": 1}, "upsert": True}
+        command = {"update": "c", "updates": [statement], "txnNumber": Int64(99999)}
+        replies = [ours.database.command(command, session=session) for _ in range(2)]
+        session._server_session.mark_dirty()
+    assert [(each["n"], each["nModified"], len(each["upserted"])) for each in replies] == [(1, 0, 1)] * 2
+
+
 def test_no_increment_of_either_release_is_lost(ours, stored):
     stored.insert_one({"_id": 1, **OLD, "credits": 0})
     updates = [
