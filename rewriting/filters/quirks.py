@@ -25,6 +25,9 @@ CANNOT_PLAN_BOUND: Final = 3994302
 """The error for an `$expr` bound on a multikey index that is also to give the order. The read must then sort.
 8.0: tests/proxy/moving/test_reads.py."""
 
+HAS_A_VALUE: Final[dict[str, Any]] = {"$ne": None, "$not": {"$type": "undefined"}}
+"""An undefined value no longer equals null. 8.0: tests/proxy/engine/test_ordered_scans.py."""
+
 EACH_ONCE: Final[tuple[dict[str, Any], ...]] = (
     {"$group": {"_id": ["$_id", {"$toHashedIndexKey": "$_id"}], "it": {"$first": "$$ROOT"}}},
     {"$replaceWith": "$it"},

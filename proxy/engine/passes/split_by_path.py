@@ -20,7 +20,7 @@ from proxy.engine.statements.statement import Scan, Statement
 from proxy.metadata import costs
 from proxy.metadata.path_statistics import PathStatistics, StoredPaths
 from rewriting.filters import indexes
-from rewriting.filters.quirks import hidden_nor, kept_apart
+from rewriting.filters.quirks import HAS_A_VALUE, hidden_nor, kept_apart
 from rewriting.filters.read_filter import Filter, mentions
 from rewriting.filters.sources import KeySource
 from rewriting.logic import kinds
@@ -33,7 +33,6 @@ _LOWER: Final = frozenset({"$gt", "$gte"})
 _UPPER: Final = frozenset({"$lt", "$lte"})
 _COMPARISONS: Final = _LOWER | _UPPER | {"$eq"}
 _COMPARABLE: Final = kinds.VALUE & ~(kinds.ARRAY | kinds.REGEX | kinds.MIN_KEY | kinds.MAX_KEY)
-_HOLDS_A_VALUE: Final = {"$ne": None, "$not": {"$type": "undefined"}}
 _MOST_SCANS: Final = 16
 
 
@@ -297,11 +296,11 @@ class _ScanPlanner:
             if held_at is not None and name not in tested:
                 yield from self._holding(name, held_at)
             if others := paths if held_at is None else paths[: paths.index(held_at)] if exclusive else []:
-                yield hidden_nor(*({path: _HOLDS_A_VALUE} for path in others))
+                yield hidden_nor(*({path: HAS_A_VALUE} for path in others))
 
     def _holding(self, name: str, held_at: str) -> list[Filter]:
         """Tests that the path has a value. They set no bound on a multikey index, which would then give no order."""
         sparse = indexes.serves(self._context.indexes, held_at, "$exists")
         if held_at in self._known.arrays and (sparse or sort_direction(self._statement.sort.get(name)) == -1):
-            return [{held_at: {"$exists": True}}, hidden_nor(hidden_nor({held_at: _HOLDS_A_VALUE}))]
-        return [{held_at: _HOLDS_A_VALUE}]
+            return [{held_at: {"$exists": True}}, hidden_nor(hidden_nor({held_at: HAS_A_VALUE}))]
+        return [{held_at: HAS_A_VALUE}]

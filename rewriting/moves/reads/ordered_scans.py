@@ -22,7 +22,6 @@ from rewriting.query.reach import read_by_filter
 _MAX_BRANCHES: Final = 16
 _FEW_GROUPS: Final = 4
 """With more stored forms than this, the rare ones are fetched by `_id`."""
-_HAS_A_VALUE: Final = {"$ne": None, "$not": {"$type": "undefined"}}
 _ABOVE_NULL: Final = STORED & ~(NULLISH | kinds.MIN_KEY | kinds.ARRAY)
 
 
@@ -118,7 +117,7 @@ class OrderedScan:
             paths = [origin.path for origin in layout.origins[key]]
             if location is None or layout.repeats:
                 earlier = paths[: paths.index(location.path)] if location else paths
-                yield from (quirks.hidden_nor({path: _HAS_A_VALUE}) for path in earlier)
+                yield from (quirks.hidden_nor({path: quirks.HAS_A_VALUE}) for path in earlier)
             if location is None:
                 continue
             path, spelling = location
@@ -131,7 +130,11 @@ class OrderedScan:
                 # A mirror is sparse or partial. A multikey index gives no order once it has bounds.
                 hides = path in layout.arrays and self._sort.get(key) == -1
                 yield {path: {"$exists": True}}
-                yield quirks.hidden_nor(quirks.hidden_nor({path: _HAS_A_VALUE})) if hides else {path: _HAS_A_VALUE}
+                yield (
+                    quirks.hidden_nor(quirks.hidden_nor({path: quirks.HAS_A_VALUE}))
+                    if hides
+                    else {path: quirks.HAS_A_VALUE}
+                )
 
     def _choices(self) -> Iterator[dict[Path, int]]:
         """Each choice of one place for every key that a branch fixes."""

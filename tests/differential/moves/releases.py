@@ -86,7 +86,7 @@ class ReleasePair(Pair):
             wanted = self.current[number]
             for written in (wanted, self._as_written[number], *self._as_stored(number, before)):
                 again = self._form(self._kept.current(written))[0]
-                is_excused = self._is_older or canonical(_filled(again)) == canonical(_filled(wanted))
+                is_excused = self._is_older or canonical(_filled(again), True) == canonical(_filled(wanted), True)
                 self._unsettled |= is_excused and canonical(again) != canonical(wanted)
 
     def _as_stored(self, number, before):

@@ -248,3 +248,26 @@ def test_deep_pages_cut_ties_between_forms_as_the_twin_does(mongod, start_proxy,
             ours, twin = (list(each.find(skip=skip, limit=2).sort("createdAt", way)) for each in (tickets, direct.twin))
             assert ours == twin, skip
     assert run["mergeSorted"]
+
+
+FILLING = MOVES + "{tag: $t} => {tags: [$t]}\n{} => {priority: 3}"
+FILLED = [
+    ({"state": "OPEN", "tag": "a"}, {"status": "open", "tags": ["a"], "priority": 3}),
+    ({"state": "OPEN", "status": None, "tag": "a", "tags": None}, {"status": "open", "tags": ["a"], "priority": 3}),
+    ({"state": "DONE", "tag": "b", "priority": None}, {"status": "closed", "tags": ["b"], "priority": None}),
+    ({"state": "OPEN", "status": "closed", "tag": "a", "tags": [], "priority": 1},) * 2,
+    ({"state": ["OPEN"], "tag": ["a"], "priority": [3]},) * 2,
+    ({"state": "open", "status": ["open"], "tags": "a", "priority": 3.0},) * 2,
+]
+
+
+def test_a_count_through_value_maps_wraps_and_defaults_applies_no_move(mongod, start_proxy, database_name):
+    direct = mongod.client[database_name]
+    for name, forms in zip(("tickets", "twin"), zip(*FILLED, strict=True), strict=True):
+        direct[name].insert_many(map(dict, forms))
+    proxied = start_proxy(mongod, FILLING, "--always", "*.tickets").connect()[database_name]
+    tests = {"status": ["open", "closed", {"$in": ["x", "open"]}], "tags": ["a", {"$gte": "a"}], "priority": [3, 1]}
+    for filter in ({key: test} for key, each in tests.items() for test in each):
+        assert proxied.tickets.count_documents(filter) == direct.twin.count_documents(filter) > 0, filter
+        explained = proxied.command("explain", {"count": "tickets", "query": filter}, verbosity="queryPlanner")
+        assert "$replaceWith" not in str(explained["reasoning"]["commands"]), filter

@@ -6,6 +6,7 @@ import pytest
 from pymongo.errors import OperationFailure
 
 from tests.support.cli import run_cli
+from tests.support.plan_counts import plans_run
 from tests.support.waiting import wait_until
 
 FORMS = {
@@ -59,3 +60,34 @@ def test_migrate_stores_the_form_of_a_version(proxy, mongod, stored):
     assert list(stored.find({}, {"_id": 0})) == [FORMS[1]] * 3
     refused = run_cli(*common, "--to", "4")
     assert refused.returncode and "there is no version 4" in refused.stderr
+
+
+WAYS_BACK = """
+{tag: $t} => {tags: [$t]}
+{state: "OPEN"} => {status: "open"}
+{day: $t} => {at: toDate($t)}
+  back {at: $d} => {day: formatDate($d, "%Y-%m-%dT%H:%M:%S.%LZ")}
+"""
+
+
+@pytest.mark.parametrize(
+    ("kept", "seen", "operator"),
+    [
+        ({"tags": ["a"], "status": "open"}, {"tag": "a", "state": "OPEN"}, "applyMoves"),
+        ({"tags": ["a", "b"], "status": "held"}, {"tags": ["a", "b"], "status": "held"}, "applyMoves"),
+        ({"tags": [["a"]]}, {"tags": [["a"]]}, "applyMoves"),
+        ({"at": datetime(1969, 2, 3, 4, 5, 6, 7000)}, {"day": "1969-02-03T04:05:06.007Z"}, "applyMoves"),
+        ({"at": datetime(999, 1, 1)}, {"day": "0999-01-01T00:00:00.000Z"}, "send"),
+        ({"state": None, "status": "open"}, {"state": None, "status": "open"}, "send"),
+    ],
+)
+def test_the_proxy_applies_the_ways_back_of_which_it_is_sure(mongod, going_back, database_name, kept, seen, operator):
+    mongod.client[database_name].c.insert_one({"_id": 1, **kept})
+    with plans_run(going_back) as run:
+        assert going_back[database_name].c.find_one({"_id": 1}) == {"_id": 1, **seen}
+    assert run[operator] == 1
+
+
+@pytest.fixture(scope="module")
+def going_back(mongod, start_module_proxy):
+    return start_module_proxy(mongod, WAYS_BACK).connect(appname="reasoning-v1")
