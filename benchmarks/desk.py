@@ -37,9 +37,7 @@ def _options(arguments: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.desk", description=__doc__)
     parser.add_argument("--tickets", type=int, default=100_000, help="how many (%(default)s)")
     parser.add_argument("--all-current", action="store_true", help="store no ticket in the old form")
-    parser.add_argument(
-        "--store-old", action="store_true", help="migrate the tickets to version 1, and serve --store 1"
-    )
+    parser.add_argument("--store-old", action="store_true", help="store each in the old form, and serve --store 1")
     parser.add_argument("--rounds", type=int, default=200, help="most runs of each query (%(default)s)")
     only = f"only the rows whose name contains this, or 'reads', 'writes' or '{_PROCESSOR}'; repeatable"
     parser.add_argument("--only", action="append", metavar="TEXT", help=only)
@@ -58,25 +56,21 @@ def _wanted(options: argparse.Namespace, section: str, name: str = "") -> bool:
     return not options.only or any(text == section or text in name for text in options.only)
 
 
-def _load(desk: Desk, twin: Collection, mixed: Collection, *, all_current: bool) -> None:
+def _load(desk: Desk, twin: Collection, mixed: Collection, *, all_current: bool, all_old: bool = False) -> None:
     tickets, sides = desk.tickets(), (twin, mixed)
     with ThreadPoolExecutor(2) as threads:
         while batch := list(itertools.islice(tickets, _BATCH)):
-            stored = [old_form(ticket) if old and not all_current else ticket for old, ticket in batch]
+            stored = [old_form(ticket) if all_old or (old and not all_current) else ticket for old, ticket in batch]
             list(threads.map(insert, sides, ([ticket for _, ticket in batch], stored)))
         list(threads.map(lambda side: side.create_indexes([IndexModel(keys) for keys in INDEXES]), sides))
     for side in sides:
         insert(side.database.users, desk.users())
 
 
-def _run(*arguments: object) -> None:
-    result = run_cli(*arguments, timeout=None)
+def _add_mirrors(mixed: Collection, rules: Path, uri: str) -> None:
+    result = run_cli("index", mixed.full_name, "--apply", "--rules", rules, "--upstream", uri, timeout=None)
     if result.returncode:
         raise SystemExit(result.stderr)
-
-
-def _add_mirrors(mixed: Collection, rules: Path, uri: str) -> None:
-    _run("index", mixed.full_name, "--apply", "--rules", rules, "--upstream", uri)
     print(f"the mixed tickets have {len(mixed.index_information()) - 1} indexes besides _id", file=sys.stderr)
 
 
@@ -132,7 +126,7 @@ def measure(options: argparse.Namespace) -> dict[str, dict]:
         server.client.admin.command("setParameter", wiredTigerEngineRuntimeConfig=cache)
         client = stack.enter_context(MongoClient(server.uri, **concern))
         twin, mixed = client.twin.tickets, client.desk.tickets
-        _load(desk, twin, mixed, all_current=options.all_current)
+        _load(desk, twin, mixed, all_current=options.all_current, all_old=options.store_old)
         proxy = Proxy(
             folder / "proxy",
             server.uri,
@@ -142,18 +136,6 @@ def measure(options: argparse.Namespace) -> dict[str, dict]:
             *["--store", "1"] * options.store_old,
             *options.serve,
         )
-        if options.store_old:
-            _run(
-                "migrate",
-                mixed.full_name,
-                "--apply",
-                "--to",
-                "1",
-                "--rules",
-                proxy.rules_file,
-                "--upstream",
-                server.uri,
-            )
         _add_mirrors(mixed, proxy.rules_file, server.uri)
         server.client.admin.command("fsync")
         through = stack.enter_context(proxy).connect(**concern)

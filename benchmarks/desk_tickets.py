@@ -44,6 +44,9 @@ def user_id(number: int) -> ObjectId:
 
 
 def old_form(ticket: dict) -> dict:
+    """What the old release had no way to say stays as it is: a second tag, and an unusual priority."""
+    tags = {"tag": ticket["tags"][0]} if len(ticket["tags"]) == 1 else {"tags": ticket["tags"]}
+    priority = {} if ticket["priority"] == _USUAL_PRIORITY else {"priority": ticket["priority"]}
     return {
         "_id": ticket["_id"],
         "ref": ticket["number"],
@@ -53,7 +56,8 @@ def old_form(ticket: dict) -> dict:
         "assignee": str(ticket["ownerId"]),
         "subject": ticket["subject"],
         "comments": [{"by": each["by"], "text": each["body"]} for each in ticket["comments"]],
-        "tag": ticket["tags"][0],
+        **tags,
+        **priority,
     }
 
 
