@@ -163,10 +163,15 @@ class Move:
         """The outermost ones."""
         return list(dict.fromkeys(part for _, term in self.head for part in parts_of(term) if isinstance(part, Call)))
 
+    @property
+    def has_no_clause(self) -> bool:
+        """Whether `within`, `body`, `head` and `undoes` say all that it does. Only MongoDB applies any other move."""
+        return not (self.when or self.each or self.retests or self.unless or any(map(is_wildcard, self.within)))
+
     @cached_property
     def is_basic(self) -> bool:
-        """Whether `within`, `body` and `head` say all that it does, with no wildcard or test of an array or `{}`."""
-        if self.when or self.each or self.retests or self.undoes or self.unless or any(map(is_wildcard, self.within)):
+        """Whether it also needs no round trip checked, and tests no array or `{}`."""
+        if self.undoes or not self.has_no_clause:
             return False
         return all(taken.items is None and ("$eq", {}) not in taken.tests for taken in self.body)
 

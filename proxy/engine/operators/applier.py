@@ -25,7 +25,7 @@ from proxy.engine.operators.fields import (
 from proxy.engine.operators.operator import Miss
 from proxy.mongo import raw
 from rewriting.language import functions
-from rewriting.language.move_syntax import ArrayTerm, HeadTerm, Move, Taken, is_wildcard, with_items
+from rewriting.language.move_syntax import ArrayTerm, HeadTerm, Move, Taken, with_items
 from rewriting.language.syntax import Call, Variable
 from rewriting.logic import kinds, value_tests
 from rewriting.logic.goals import Literal
@@ -40,12 +40,10 @@ Term = Callable[[Sequence[Value]], Value]
 
 
 def can_apply(move: Move) -> bool:
-    """Only MongoDB applies the others."""
-    if move.when or move.each or move.retests or move.unless or any(map(is_wildcard, move.within)):
-        return False
+    """A test of a subdocument as a whole is left to MongoDB too."""
     tested = (each for taken in move.body for _, each in with_items(taken))
     is_plain = not any(each.keys or ("$eq", {}) in each.tests for each in tested)
-    return is_plain and (move.undoes is None or can_apply(move.undoes))
+    return move.has_no_clause and is_plain and (move.undoes is None or can_apply(move.undoes))
 
 
 class MoveApplier:
