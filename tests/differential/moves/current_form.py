@@ -188,7 +188,8 @@ class Migration:
                 outcomes = self._apply_everywhere(back, older, undoes=move)
                 # The moves before it must not read the old value as a still older one.
                 woken = [one for one in self._moves[:number] if "fired" in outcomes and self._changes(one, older)]
-                if any(not self._changes(one, document) for one in woken):
+                is_stranded = "fired" in outcomes and _bind(move.when, older) is None
+                if is_stranded or any(not self._changes(one, document) for one in woken):
                     outcomes, older = ["failed"], document
                 elif any({*_keys(one), *one.within.split(".")} & _keys(back) for one in woken):
                     outcomes.append("open")
@@ -250,6 +251,8 @@ class Migration:
 
     def _gives_again(self, move, older, given, node, back):
         again = copy.deepcopy(older)
+        if not move.each and _bind(move.when_inside, older) is None:
+            return False
         self._apply(move, again, given)
         self._apply(move, seen := copy.deepcopy(node), given)
         if any(_get(seen, path) is None for path in back.head.keys() - {*back.body, *move.head}):
