@@ -257,9 +257,9 @@ class Migration:
         self._apply(move, seen := copy.deepcopy(node), given)
         if any(_get(seen, path) is None for path in back.head.keys() - {*back.body, *move.head}):
             return False
-        # A new null gives way to what is there, so nothing is lost by it.
-        values = ((_get(node, path), _get(again, path)) for path in {*back.body, *move.head})
-        return all(_equal(old, new) or (old is None and not move.back) for old, new in values)
+        # A new null gives way to what is there. Nothing is lost by that if the move does the same.
+        values = ([_get(each, path) for each in (node, again, seen)] for path in {*back.body, *move.head})
+        return all(_equal(old, new) or (old is None and not move.back and _equal(own, new)) for old, new, own in values)
 
     def _value(self, term, bound):
         if isinstance(term, Variable):
