@@ -49,21 +49,16 @@ class Shape:
         self._types: list[type | None] = []
         self.common = common
         self._replaces = not statement.binding.inferring.rules  # The automaton would not know the subclasses.
-        operation = statement.operation
+        operation, original = statement.operation, statement.original
         if statement.is_small and statement.understands("maxTimeMS", statement.command.get("maxTimeMS", 0)):
             try:
                 encoded = bson.encode(lasting(statement.with_filter(self._filter(statement.filter))))
+                # The passes also look at the view or the hint that a statement was expanded from.
+                sent_as = b"" if original is statement else bson.encode(lasting(original.with_filter({})))
             except (BSONError, UnicodeError):
                 return
             session = operation.in_transaction, operation.read_concern.get("level") in ("snapshot", "linearizable")
-            self.key = (
-                statement.binding.key,
-                statement.original.name,
-                operation.database,
-                session,
-                encoded,
-                *self._types,
-            )
+            self.key = (statement.binding.key, sent_as, operation.database, session, encoded, *self._types)
 
     @classmethod
     def unique(cls) -> "Shape":

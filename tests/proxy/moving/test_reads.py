@@ -337,3 +337,12 @@ def test_a_page_shows_no_key_of_its_own_to_a_filter_on_whole_documents(mongod, s
             items.create_index(index)
         pipeline = [{f"${name}": known[name]} for name in stages]
         assert list(items.aggregate(pipeline)) == [{"_id": 2, "rank": 2, "more": 1}]
+
+
+def test_a_hinted_page_leaves_no_plan_behind_for_one_without_a_hint(mongod, start_proxy, database_name):
+    direct = mongod.client[database_name]
+    direct.items.insert_many({"_id": id, "rank": [] if id % 2 else 0} for id in reversed(range(20)))
+    direct.items.create_index("rank")
+    items = start_proxy(mongod, "{rank: []} => {rank: 0}", "--always", "*").connect()[database_name].items
+    assert len(list(items.find(sort={"rank": 1}, limit=4, hint="rank_1"))) == 4
+    assert [each["_id"] for each in items.find(sort={"rank": 1}, limit=4)] == [19, 18, 17, 16]
