@@ -201,6 +201,10 @@ class WriteSelection:
         never = _ON_EVERY_SHARD if self.steps.sharded and self.steps.is_retryable else NO_DOCUMENT
         return await self.send(self.rewritten(every([self.statement.filter, never])))
 
+    async def recorded_on_any_shard(self) -> WriteOutcome | None:
+        """The record of an earlier attempt may be on another shard than the document that now comes first."""
+        return await self.send_to_none() if self.steps.sharded and self.steps.is_retryable else None
+
     def upsert(self, guard: Filter | None = None) -> OutgoingStatement:
         """The new document takes the equalities of the client's filter. A current one that matches is updated."""
         if self.uninferred is not None or self.statement.is_positional or self.uses(*RANDOM) or self.for_document:

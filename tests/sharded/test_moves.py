@@ -5,7 +5,7 @@ from pymongo.errors import OperationFailure
 
 from tests.support import stepping
 from tests.support.cli import Proxy, run_cli
-from tests.support.faults import FaultyRelay
+from tests.support.faults import FaultyRelay, failing
 from tests.support.orders import MOVES, Pair, by_id, order, stored
 
 MORE = {"$inc": {"total": 100}}
@@ -42,6 +42,24 @@ def test_a_retry_finds_its_record_on_whichever_shard(cluster, start_proxy, datab
         replies = [pair.seen.database.command(command | change, session=session)["value"] for _ in range(2)]
     assert replies == [order(5), order(5)]
     assert by_id(pair.stored.find({"_id": {"$lt": 5}})) == list(map(stored, range(5)))
+
+
+def test_a_retry_is_not_applied_to_an_old_match_on_a_quicker_shard(cluster, start_proxy, database_name):
+    cluster.client.admin.command("enableSharding", database_name, primaryShard="east")
+    jobs = cluster.client[database_name].jobs
+    jobs.insert_many([{"_id": 1, "open": True}, {"_id": 8}])
+    cluster.spread(jobs, "_id", 5)
+    client = start_proxy(cluster, "mail => email", "--always", "*").connect()
+    # Releases before 8.0 need the shard key.
+    filter = {"open": True} | ({"_id": 1} if cluster.client.server_info()["versionArray"][0] < 8 else {})
+    command = {"update": "jobs", "updates": [{"q": filter, "u": {"$set": {"open": False}}}], "txnNumber": Int64(9)}
+    with client.start_session() as session:
+        assert client[database_name].command(command, session=session)["n"] == 1
+        jobs.insert_one({"_id": 9, "open": True, "mail": "a"})
+        slow = {"blockConnection": True, "blockTimeMS": 500, "failInternalCommands": True, "namespace": jobs.full_name}
+        with failing(cluster.shards[0].client, ["find"], {"times": 1}, **slow):
+            assert client[database_name].command(command, session=session)["n"] == 1
+    assert jobs.find_one({"_id": 9})["open"] is True
 
 
 def test_a_move_of_a_shard_key_is_refused_on_loading(cluster, start_proxy, database_name):

@@ -23,11 +23,11 @@ _MOST_HELD: Final = 100_000
 
 
 async def delete_one(selection: WriteSelection) -> WriteOutcome:
-    missed = None
+    missed: WriteOutcome | None
     if takes_any_match(selection) and not selection.hint:  # A sparse index holds other documents than the twin's.
         missed = await selection.send(selection.rewritten(_as_stored(selection)))
-    elif selection.steps.sharded and selection.steps.is_retryable:
-        missed = await selection.send_to_none()
+    else:
+        missed = await selection.recorded_on_any_shard()
     if missed and missed.n:
         return missed
     for _ in range(MAX_ATTEMPTS):

@@ -59,8 +59,7 @@ async def _first_attempt(selection: WriteSelection) -> WriteOutcome | None:
     """Most often the document is current, and this is the only command. None if no statement has been answered."""
     steps, moves = selection.steps, selection.moves
     if selection.needs_own_filter or selection.for_document or (moves and not takes_any_match(selection)):
-        # The record of an earlier attempt may be on another shard than the document that now comes first.
-        return await selection.send_to_none() if steps.sharded and steps.is_retryable else None
+        return await selection.recorded_on_any_shard()
     guard = _guard(selection)
     may_insert = selection.is_upsert and selection.named_id is not None and selection.statement.kind == "update"
     may_insert = may_insert and not (steps.in_transaction or steps.sharded or selection.hint or "$expr" in guard)
@@ -77,7 +76,7 @@ async def _first_attempt(selection: WriteSelection) -> WriteOutcome | None:
     except WriteFailed as failure:
         if not (may_insert or guards.asks_for_retry(failure.error)):
             raise
-        return None
+        return await selection.recorded_on_any_shard()  # One shard's error ends the search for that record.
 
 
 async def _select_and_write(selection: WriteSelection, queues: Queues, missed: WriteOutcome | None) -> WriteOutcome:

@@ -93,7 +93,13 @@ class Move:
     def way_back(self):
         """None if it has nothing to undo. Without a `back` line, its sides change places."""
         body, head = self.back or (self.head, self.body)
-        return replace(self, body=body, head=head, back=None) if body and head else None
+        if not (body and head):
+            return None
+        inside = {f"{self.each}.{path}".strip(".") for path in (*self.body, *self.head)}
+        changed = {f"{self.within}.{path}".strip(".") for path in inside}
+        # What the move has changed no longer passes its `when`. `in_version` tests that on the older form.
+        when, when_inside = _untouched(self.when, changed), _untouched(self.when_inside, inside)
+        return replace(self, body=body, head=head, back=None, when=when, when_inside=when_inside)
 
     def _side(self, side):
         if side is None or ELEMENT in side:
@@ -106,6 +112,13 @@ class Move:
             keys = path.split(".")
             return "".join(f"{{{key}: " for key in keys) + _text(term) + "}" * len(keys)
         return "{" + ", ".join(f"{path}: {_text(term)}" for path, term in side.items()) + "}"
+
+
+def _untouched(conditions, changed):
+    def is_changed(path):
+        return any(f"{one}.".startswith(f"{other}.") for each in changed for one, other in ((path, each), (each, path)))
+
+    return {path: each for path, each in conditions.items() if isinstance(each, Variable) or not is_changed(path)}
 
 
 def text_of(moves):
@@ -189,13 +202,20 @@ class Migration:
                 # The moves before it must not read the old value as a still older one.
                 woken = [one for one in self._moves[:number] if "fired" in outcomes and self._changes(one, older)]
                 is_stranded = "fired" in outcomes and _bind(move.when, older) is None
-                if is_stranded or any(not self._changes(one, document) for one in woken):
+                # Two values in conflict may turn out to be one, once a move within one of them is undone.
+                is_reconciled = back.within and all(self._is_blocked(one, document) for one in woken)
+                if woken and is_reconciled and not is_stranded:
+                    outcomes.append("open")
+                elif is_stranded or any(not self._changes(one, document) for one in woken):
                     outcomes, older = ["failed"], document
                 elif any({*_keys(one), *one.within.split(".")} & _keys(back) for one in woken):
                     outcomes.append("open")
                 self.outcomes += ((back, outcome) for outcome in outcomes)
                 document = older
         return document
+
+    def _is_blocked(self, move, document):
+        return "blocked" in self._apply_everywhere(move, copy.deepcopy(document))
 
     def _changes(self, move, document):
         return canonical(Migration([move], self._functions).current(document)) != canonical(document)
