@@ -119,9 +119,12 @@ class _Firing:
         paths += (path for path in self._head if not any(starts_with(path, other) for other in consumed))
         pairs = ((at(self.node, path), at("$$again", path)) for path in dict.fromkeys(paths))
         restored = [either(is_missing(old), is_missing(new), same(old, new)) for old, new in pairs]
-        # A null at an older key would give way. The newer client sees it, unless the move takes it.
-        nulls = (path for path in self._head if path not in paths and not takes_null(forward))
-        return all_hold([*restored, *({"$not": [of_kind(at(self.node, path), kinds.NULL)]} for path in nulls)])
+        # What an older key holds already would be lost. The newer client sees it, unless the move is sure to take it.
+        older = [at(self.node, path) for path in self._head if path not in paths]
+        if len(forward.body) > 1 or forward.when:
+            return all_hold([*restored, *map(is_missing, older)])
+        nulls = [] if takes_null(forward) else [of_kind(each, kinds.NULL) for each in older]
+        return all_hold([*restored, *({"$not": [each]} for each in nulls)])
 
     def _decide(self, fired: Expression, unmatched: Any, conflict: Any, failed: Any) -> Expression:
         decided = fired if self.move.winner else either(all_hold(self._fits()), fired, conflict)

@@ -12,7 +12,7 @@ from proxy.writes.storing.scratch import Scratch
 from proxy.writes.storing.uniqueness import Uniqueness, unguarded
 from proxy.writes.unique.holders import Holders
 from proxy.writes.unique.keys import UniqueKeyCache
-from proxy.writes.unique.outdated import may_give_work
+from proxy.writes.unique.outdated import may_give_work, may_lift_a_conflict
 from rewriting import Rules
 from rewriting.base.caches import Cache
 from rewriting.base.errors import InvalidQuery
@@ -41,7 +41,8 @@ class Rewriters:
         if statement.is_upsert or statement.is_replacement or isinstance(statement.change, list):
             return True
         try:
-            return any(may_give_work(change, kept) for change in parse_update(statement.change))
+            changes = parse_update(statement.change)
+            return any(may_give_work(each, kept) or may_lift_a_conflict(each, kept) for each in changes)
         except InvalidQuery:
             return True
 

@@ -279,10 +279,10 @@ class Migration:
             return False
         # A new null gives way to what is there. Nothing is lost by that if the move does the same.
         values = [[_get(each, path) for each in (node, again, seen)] for path in {*back.body, *move.head}]
-        if all(_equal(old, new) for old, new, _ in values):
-            return True
-        if len(move.body) > 1 or move.when or move.when_inside:  # Only a plain rename is sure to take that null.
-            self.outcomes += [(back, "open")] * any(old is None for old, _, _ in values)
+        if len(move.body) > 1 or move.when or move.when_inside:
+            # Only a plain rename is sure to take what an older key holds already.
+            held = [path for path in back.head.keys() - {*back.body, *move.head} if _get(node, path) is not _MISSING]
+            self.outcomes += [(back, "open")] * bool(held)
         return all(_equal(old, new) or (old is None and not move.back and _equal(own, new)) for old, new, own in values)
 
     def _value(self, term, bound):

@@ -192,6 +192,13 @@ def test_a_retried_upsert_gets_its_first_reply(client, ours):
     assert [(each["n"], each["nModified"], len(each["upserted"])) for each in replies] == [(1, 0, 1)] * 2
 
 
+def test_a_value_goes_back_once_an_older_client_ends_its_conflict(mongod, start_proxy, stored):
+    client = start_proxy(mongod, "mail => email", "--store", "1").connect(appname="reasoning-v1")
+    stored.insert_one({"_id": 1, "mail": "a", "email": "b"})
+    client[stored.database.name].c.update_one({"_id": 1}, {"$unset": {"mail": 1}})
+    assert stored.find_one() == {"_id": 1, "mail": "b"}
+
+
 def test_no_increment_of_either_release_is_lost(ours, stored):
     stored.insert_one({"_id": 1, **OLD, "credits": 0})
     updates = [

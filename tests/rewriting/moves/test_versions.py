@@ -37,6 +37,7 @@ def form_of(collection, rules, document):
         (ORDERS, 1, UNFIT, UNFIT),
         (ORDERS, 1, {"created": None, "placedAt": DAY}, {"created": None, "placedAt": DAY}),
         (ORDERS, 1, {"mail": None, "email": "a"}, {"mail": "a"}),
+        ('{e: $x, g: "a"} => {f: $x}', 1, {"e": 2, "f": 2}, {"e": 2, "f": 2}),
         ("{tag: $t} => {tags: [$t]}", 1, {"tag": None, "tags": ["a"]}, {"tag": None, "tags": ["a"]}),
         ("items => lines\nwithin lines: product => sku", 1, {"lines": [{"sku": 1}]}, {"items": [{"product": 1}]}),
         ("city => address.city", 1, {"address": {"city": 1}}, {"city": 1}),
