@@ -116,6 +116,11 @@ class Pair:
         _, current, own, _ = self._form(document)
         return current != own
 
+    def _is_left_alone(self, current):
+        """Whether a move matches this current form, and is kept from firing by a conflict or a failed function."""
+        self._migration.current(current)
+        return any(outcome in ("blocked", "failed") for _, outcome in self._migration.outcomes)
+
     def _would_be_rewritten(self, document):
         """Whether even a write that changes nothing would store it in another form."""
         return self._is_old(document)
@@ -243,7 +248,9 @@ class Pair:
             matches = self._matches(write, first)
             if len(matches) > 1:
                 sent = self._send(write)
-                self._selected.update(matches if write.retryable else ())  # A retry may make the next match current.
+                # A retry may make the next match current. So may a second attempt, after one that still looks old.
+                looks_old = any(map(self._is_left_alone, map(self.current.get, matches)))
+                self._selected.update(matches if write.retryable or looks_old else ())
                 write = replace(write, statements=[_narrowed(first, self._chosen(write, sent[1], matches))])
         statements, replies, open_ended = self._write_twin(write)
         command, reply = sent or self._send(replace(write, statements=statements))

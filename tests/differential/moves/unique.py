@@ -96,8 +96,16 @@ class UniquePair(Pair):
             value is not None or any(_is_indexed(each, path) for each in old)
             for path, value in error["keyValue"].items()
         )
+        is_stored_twice |= error["code"] == _DUPLICATE and self._is_for_an_element(error["keyValue"])
         is_mongodb_s = "Index build failed: Collection" not in error["errmsg"]
         return error["code"] == _PARALLEL_ARRAYS or (is_stored_twice and is_mongodb_s)
+
+    def _is_for_an_element(self, key):
+        """The manual says that a compound sparse index files an array element that lacks its keys under null."""
+        is_sparse = any(
+            each.document.get("sparse") and list(each.document["key"]) == list(key) for each in self._unique
+        )
+        return is_sparse and len(key) > 1 and any("." in path for path in key) and [*key.values()] == [None] * len(key)
 
     def _store(self, documents):
         """Those that MongoDB takes past the proxy."""
@@ -163,7 +171,7 @@ class UniquePair(Pair):
         """Only one statement on one document has a single outcome, whatever the order."""
         if isinstance(operation, Transaction) or operation.statements[1:] or operation.statements[0].get("multi"):
             raise Undefined
-        if self._had_choice or self._unsettled:
+        if self._had_choice or self._unsettled or self._is_for_an_element(error.get("keyValue", {})):
             raise Undefined
         if not self._refusals(self.current.values()):
             raise Difference("a write was refused that leaves no duplicate", error["errmsg"], self.current)
