@@ -217,7 +217,7 @@ def test_gzip_that_is_cut_short_gives_what_it_holds(read):
     [
         (b"name\tage\r\nAnn\t3\r\n", "--type tsv"),
         ("People\n\nname;height\nAnn;1,70\nBob;1,82\n".encode("utf-16"), "semicolons to commas"),
-        (gzip.compress(b'"name","note"\n"Ann","two\n{lines}"\n'), "--type csv"),
+        (gzip.compress(b'"name","note"\n"Ann","two\n{lines}"\n', mtime=0), "--type csv"),
     ],
 )
 def test_separated_values_are_named(read, data, advice):
