@@ -44,6 +44,8 @@ class Binding:
     """The joined views that are read under the `->` rules of their collections."""
     output_moves: MoveSet = NO_MOVES
     """Applied to what a `$out` stores, so that its target's unique indexes see current forms."""
+    wants_stored: bool = False
+    """For a write's `find`. A match that the proxy has in hand as it is stored then comes as `{"": stored}`."""
 
     @property
     def has_moves(self) -> bool:
@@ -63,7 +65,8 @@ class Binding:
         """Bindings with equal keys can share plans. A cached plan keeps its binding alive, so no `id()` is reused."""
         names = [(name, each.moves, id(each.indexes), each.view and repr(each)) for name, each in self.names.items()]
         deployment = self.is_sharded, self.is_standalone
-        return self.rules, self.inferring, self.options, deployment, self.inheriting, self.output_moves, *names
+        output = self.options, self.output_moves, self.wants_stored
+        return self.rules, self.inferring, output, deployment, self.inheriting, *names
 
 
 async def bind(

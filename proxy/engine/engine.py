@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import aclosing
+from dataclasses import replace
 from functools import partial
 from typing import Any, Final
 
@@ -116,7 +117,9 @@ class Engine:
         await views.check_joined_views(expanded)
         return expand_hint(expanded)
 
-    async def documents(self, operation: Operation, rules: Rules, read: Command) -> list[bytes]:
+    async def documents(
+        self, operation: Operation, rules: Rules, read: Command, wants_stored: bool = False
+    ) -> list[bytes]:
         """All that a `find` or an `aggregate` on current forms returns, read at one moment."""
         command = read | {name: value for name, value in operation.command.items() if name in _INHERITED}
         command |= operation.time_limit()
@@ -125,7 +128,10 @@ class Engine:
             command.pop("readConcern", None)
         operation.has_read = True
         own = Operation(operation.client, command)
-        reply = await self.answer(await self.statement(own, command, bson.encode(command), rules, None))
+        statement = await self.statement(own, command, bson.encode(command), rules, None)
+        if wants_stored:
+            statement.binding = replace(statement.binding, wants_stored=True)
+        reply = await self.answer(statement)
         if reply is None:
             async with aclosing(own.scan(command)) as batches:
                 return [document async for batch in batches for document in batch]

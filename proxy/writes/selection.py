@@ -35,6 +35,8 @@ PLAIN_TYPES: Final = frozenset({str, int, Int64, ObjectId, Binary, datetime.date
 
 _ON_EVERY_SHARD: Final[Filter] = {"__mongoreason": {"$in": []}}
 """No document passes, and mongos still asks each shard that the rest of the filter leads to."""
+_WRAPPING: Final = b"%c\0" % raw.DOCUMENT
+"""How `{"": stored}` begins. A current form begins with its `_id`."""
 _CHUNK_BYTES: Final = 4 * 2**20
 
 T = TypeVar("T")
@@ -48,7 +50,8 @@ class WriteTarget:
     stored: StoredCollection
     options: Mapping[str, Any]
     """As `listCollections` gives them."""
-    find: Callable[[Operation, Command], Awaitable[list[bytes]]]
+    find: Callable[[Operation, Command, bool], Awaitable[list[bytes]]]
+    """`Engine.documents`, under the client's rules."""
 
 
 @dataclass(frozen=True)
@@ -135,6 +138,16 @@ class WriteSelection:
 
     async def read(self, filter: Filter, keys: Sequence[str] = (), limit: int = 0) -> list[Command]:
         """The `_id` and these keys of the current forms that pass, in the statement's order."""
+        return raw.decode_all(_each_once(await self._find(filter, keys, limit, wants_stored=False)))
+
+    async def read_as_stored(self, limit: int = 0) -> tuple[list[bytes], list[Command]]:
+        """The matches that the engine has had in hand as they are stored, and what `first` gives of the others."""
+        found = await self._find(self.filter, self._sort_keys, limit, wants_stored=True)
+        stored = [each[len(_WRAPPING) + 4 : -1] for each in found if each.startswith(_WRAPPING, 4)]
+        others = [each for each in found if not each.startswith(_WRAPPING, 4)]
+        return _each_once(stored), raw.decode_all(_each_once(others))
+
+    async def _find(self, filter: Filter, keys: Sequence[str], limit: int, *, wants_stored: bool) -> list[bytes]:
         find: Command = {"find": self.target.stored.name, "filter": filter}
         find |= {"projection": dict.fromkeys(("_id", *keys), 1)}
         find |= {"limit": limit} if limit else {"batchSize": 100_000}
@@ -142,16 +155,14 @@ class WriteSelection:
         find |= fields_of(self.statement.fields, "collation", "sort") | self.steps.variables
         find |= self.steps.operation.fields("comment")
         with as_statement_error():
-            found = await self.target.find(self.steps.reader(self.statement), find)
-        # A scan meets a document twice if another client changes its indexed key.
-        return raw.decode_all(list({encoded_id(each): each for each in found}.values()))
+            return await self.target.find(self.steps.reader(self.statement), find, wants_stored)
 
     async def ids(self, limit: int = 0) -> list[Any]:
         return [each["_id"] for each in await self.read(self.filter, (), limit)]
 
     async def first(self, limit: int) -> list[Command]:
         """The first matches, with what `in_place` needs of them."""
-        return await self.read(self.filter, [path.partition(".")[0] for path in self._sort_paths], limit)
+        return await self.read(self.filter, self._sort_keys, limit)
 
     def in_place(self, found: Sequence[Command]) -> WriteSelection:
         """The selection among what `first` has found, less any document that has since moved down the sort order."""
@@ -167,6 +178,10 @@ class WriteSelection:
     def _sort_paths(self) -> list[str]:
         sort = self.statement.fields.get("sort", {})
         return [path for path, way in sort.items() if path[:1] not in ("", "$") and not isinstance(way, dict)]
+
+    @property
+    def _sort_keys(self) -> list[str]:
+        return [path.partition(".")[0] for path in self._sort_paths]
 
     async def make_current(self, ids: Sequence[Any], *, only_old: bool = True) -> int:
         """Gives how many of the documents exist, or with `only_old` how many may have been old."""
@@ -251,6 +266,11 @@ def chunks(items: Sequence[T], most: int, size: Callable[[T], int] = lambda id: 
         if end - start == most or total > _CHUNK_BYTES or end == len(items):
             yield items[start:end]
             start, total = end, 0
+
+
+def _each_once(documents: Sequence[bytes]) -> list[bytes]:
+    """A scan meets a document twice if another client changes its indexed key."""
+    return list({encoded_id(each): each for each in documents}.values())
 
 
 def encoded_id(document: bytes) -> bytes:

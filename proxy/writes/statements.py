@@ -63,19 +63,19 @@ class WriteStatement:
     @property
     def change(self) -> Any:
         """The update operators, pipeline or replacement, or the document that a `bulkWrite` inserts."""
-        return self.fields.get(self._change_field)
+        return self.fields.get(self.change_field)
 
     @property
-    def _change_field(self) -> str:
+    def change_field(self) -> str:
         own = "update" if self.kind == MODIFY else "document" if self.kind == "insert" else "u"
         return own if own in self.fields else "updateMods"
 
     @property
     def encoded_change(self) -> bytes:
-        return next(each.payload for each in raw.elements(self.encoded) if each.key == self._change_field)
+        return next(each.payload for each in raw.elements(self.encoded) if each.key == self.change_field)
 
     def with_change(self, change: Any) -> WriteStatement:
-        name = self._change_field
+        name = self.change_field
         new = raw.encoded_fields({name: change})
         encoded = raw.enclose(*(new if each.key == name else bytes(each) for each in raw.elements(self.encoded)))
         return replace(self, encoded=encoded, fields=self.fields | raw.decode(raw.enclose(new)))
@@ -87,13 +87,21 @@ class WriteStatement:
     @property
     def written_keys(self) -> set[str]:
         """The top-level keys that its operators read or change. `{$rename: {"a.b": "c"}}` gives `a` and `c`."""
+        return self._keys_written(None)
+
+    @property
+    def updated_keys(self) -> set[str]:
+        """The same for a document that exists."""
+        return self._keys_written("$setOnInsert")
+
+    def _keys_written(self, but_for: str | None) -> set[str]:
         change = self.change
         if not isinstance(change, Mapping) or self.is_replacement:
             return {EVERY_KEY}
         if not all(isinstance(operands, Mapping) for operands in change.values()):
             return {EVERY_KEY}
-        paths = [*(path for operands in change.values() for path in operands), *change.get("$rename", {}).values()]
-        return {str(path).partition(".")[0] for path in paths}
+        paths = [path for operator, operands in change.items() if operator != but_for for path in operands]
+        return {str(path).partition(".")[0] for path in (*paths, *change.get("$rename", {}).values())}
 
     @property
     def is_many(self) -> bool:

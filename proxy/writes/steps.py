@@ -5,6 +5,7 @@ import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, Final, NamedTuple
 
 import bson
@@ -111,8 +112,8 @@ class WriteSteps:
         self._has_effect |= any(each.n or each.error for each in outcomes)
         return outcomes
 
-    async def send_if_all_match(self, rewritten: OutgoingStatement, count: int) -> WriteOutcome | None:
-        """Runs a statement in a transaction of the proxy's own, and takes it back unless it matches `count` documents.
+    async def send_if_all_match(self, batch: Sequence[OutgoingStatement], count: int) -> WriteOutcome | None:
+        """Runs statements in a transaction of the proxy's own, and takes it back unless they match `count` documents.
 
         None if nothing was written: also on a standalone server, for a conflict, or for an error that will come again.
         """
@@ -126,7 +127,8 @@ class WriteSteps:
         try:
             outcome = None
             with suppress(CommandError):
-                (outcome,) = await self._clients_command([rewritten.encoded], opening | {"stmtIds": None})
+                outcomes = await self._clients_command([each.encoded for each in batch], opening | {"stmtIds": None})
+                outcome = reduce(WriteOutcome.plus, outcomes)
             if outcome is None or outcome.error or outcome.n != count:
                 await self.run(abort)
                 return None

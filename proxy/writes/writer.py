@@ -179,7 +179,7 @@ class _Write:
                 stored = StoredCollection(statement.collection, NO_MOVES)
             options = await writer.catalog.options(reader, stored.name) if stored.moves or self._storing else {}
         return WriteTarget(
-            self._steps, stored, options, lambda reader, find: writer.engine.documents(reader, rules, find)
+            self._steps, stored, options, lambda reader, *read: writer.engine.documents(reader, rules, *read)
         )
 
     async def _selection(self, target: WriteTarget, statement: WriteStatement) -> WriteSelection:

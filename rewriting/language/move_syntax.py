@@ -159,6 +159,11 @@ class Move:
         return frozenset(own.union(*(other.keys for other in (self.undoes, *self.unless) if other)))
 
     @cached_property
+    def reads_id(self) -> bool:
+        others = (other for other in (self.undoes, *self.unless) if other)
+        return any(self.path_of(each)[:1] == ("_id",) for each in self.when) or any(each.reads_id for each in others)
+
+    @cached_property
     def calls(self) -> list[Call]:
         """The outermost ones."""
         return list(dict.fromkeys(part for _, term in self.head for part in parts_of(term) if isinstance(part, Call)))

@@ -50,6 +50,8 @@ class Output:
     """The direction in which equal keys are ordered."""
     selecting: MoveApplier | None = None
     """Only the moves that the filter and the sort depend on, where most documents will be skipped."""
+    gives_stored: bool = False
+    """As `Binding.wants_stored` asks."""
 
     @property
     def end(self) -> int | None:
@@ -57,10 +59,8 @@ class Output:
 
     def current(self, fields: Fields, stored: bytes, recheck: Recheck | None, may_drop: bool = False) -> bool:
         """Applies the moves. False if the document is no match after all."""
-        if self.selecting is None:
-            self.applier.apply(fields)
-        else:
-            self.selecting.apply(fields)
+        (self.selecting or self.applier).apply(fields)
+        if self.selecting or self.gives_stored:
             fields[_STORED] = stored
         if recheck is None or recheck.passes(fields):
             return True
@@ -91,6 +91,8 @@ class Output:
 
     def presented(self, fields: Fields) -> bytes:
         if (stored := fields.pop(_STORED, None)) is not None:
+            if self.gives_stored:
+                return raw.enclose(b"%c\0" % raw.DOCUMENT, stored)
             self.applier.apply(fields := fields_of(stored))
         for name in self.unwanted:
             fields.pop(name, None)
@@ -140,7 +142,7 @@ class ApplyMoves(Operator):
         is_cut = len(documents) == command["limit"]
         if is_cut and self.needs_all:
             raise Miss
-        if output.recheck or self.sort:
+        if output.recheck or self.sort or output.gives_stored:
             recheck = Recheck(output.recheck(execution.constants)[""]) if output.recheck else None
             found = zip(map(fields_of, documents), documents, strict=True)
             matches = [fields for fields, stored in found if output.current(fields, stored, recheck, not is_cut)]

@@ -19,7 +19,8 @@ def emit_operators(plan: Plan) -> None:
     for shortcut in reversed(plan.shortcuts):
         root = Fallback(shortcut, root)
     has_moment = plan.needs_snapshot or plan.statistics.snapshot is not None
-    if plan.command == original.command and not (has_moment or original.binding.is_virtual):
+    is_unchanged = plan.command == original.command and not (plan.shortcuts and original.binding.wants_stored)
+    if is_unchanged and not (has_moment or original.binding.is_virtual):
         root = Relay()
     is_translated = next(iter(plan.command)) != original.name or statement is not original
     # MongoDB would refuse another collation for a view, but is not asked about the view.

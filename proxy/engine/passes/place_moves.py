@@ -50,7 +50,7 @@ def place_moves(plan: Plan) -> None:
         builder.merge_scans()
     elif sorts_here:
         builder.sort_by_moved_keys()
-    elif projection.applier.moves:
+    elif projection.applier.moves or statement.binding.wants_stored:
         builder.apply_moves()
 
 
@@ -91,11 +91,14 @@ def _projection(plan: Plan, find: Find, sorts_here: bool, ties: Ties | None) -> 
         return None
     if not all(can_apply(move) for group in groups for move in group.moves):
         return None
+    applier = MoveApplier(move for group in groups for move in group.moves)
+    if find.binding.wants_stored:
+        return _Projection({}, [], applier)
     sent = {key: on for key, on in projection.items() if key not in needed and (includes or not on)}
     if includes:
         sent |= dict.fromkeys(sorted(needed), 1)
     unwanted = [key.encode() for key in sorted(needed) if not projection.get(key, key == "_id" or not includes)]
-    return _Projection(sent, unwanted, MoveApplier(move for group in groups for move in group.moves))
+    return _Projection(sent, unwanted, applier)
 
 
 class _Builder:
@@ -120,6 +123,7 @@ class _Builder:
             find.has_simple_collation,
             ties.way if ties else next(iter(sort.values()), 1),
             self._selecting() if find.count_option("skip") > 2 * find.count_option("limit") > 0 else None,
+            find.binding.wants_stored,
         )
 
     def _selecting(self) -> MoveApplier:

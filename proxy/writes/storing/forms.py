@@ -16,6 +16,7 @@ from proxy.engine.operators.operator import Miss
 from proxy.mongo import raw
 from proxy.mongo.operation import Operation
 from proxy.mongo.replies import Page
+from proxy.writes import guards
 from proxy.writes.commands import with_pauses
 from proxy.writes.selection import chunks
 from proxy.writes.storing.merging import merged
@@ -54,8 +55,18 @@ class Forms:
         """These top-level keys, and all that they are called or are made from in either version."""
         return set(_related(frozenset(keys), self.seen, self.kept))
 
+    def of(self, keys: frozenset[str]) -> "Forms":
+        """For documents that are cut down to these keys, which have all that are `related` to them."""
+        return Forms(self.operation, self.namespace, _moves_of(keys, self.seen), _moves_of(keys, self.kept))
+
+    @property
+    def reads_id(self) -> bool:
+        return any(move.reads_id for move in (*self.seen.moves, *self.kept.moves))
+
     async def updated(self, stored: Sequence[bytes], before: Sequence[bytes], after: Sequence[bytes]) -> list[bytes]:
         """What to store for documents whose form in the client's version has changed from `before` to `after`."""
+        if not (self.seen or self.kept):
+            return list(after)
         pairs = [(members_of(old), members_of(new)) for old, new in zip(before, after, strict=True)]
         changed = [self.related(map(key_of, differing(*pair))) for pair in pairs]
         parts = [
@@ -87,12 +98,12 @@ class Forms:
                 found[at] = tried[at]
         return found
 
-    def note_values_left(self, stored: bytes) -> None:
+    def note_values_left(self, stored: bytes, documents: int = 1) -> None:
         """Logs and counts the values that no way back has taken. `stored` has the keys that were just written."""
         document = raw.decode(stored)
         for move in (move for group in self.kept.groups_of(document.keys()) for move in group.moves):
             if move.is_way_back and _is_left(move, document):
-                traffic.newer_values_stored += 1
+                traffic.newer_values_stored += documents
                 now, subject = time.monotonic(), (self.namespace, move.text)
                 if now >= (_warned.get(subject) or 0):
                     _warned.put(subject, now + _SECONDS_BETWEEN_WARNINGS)
@@ -132,6 +143,11 @@ def _related(keys: frozenset[str], *move_sets: MoveSet) -> frozenset[str]:
     return keys if more == keys else _related(more, *move_sets)
 
 
+@lru_cache(maxsize=1024)
+def _moves_of(keys: frozenset[str], moves: MoveSet) -> MoveSet:
+    return guards.moves_of(*moves.groups_of(keys))
+
+
 def _part(document: Members, keys: set[str]) -> Members:
     """A move may read `_id` too."""
     if EVERY_KEY in keys:
@@ -140,16 +156,24 @@ def _part(document: Members, keys: set[str]) -> Members:
 
 
 @lru_cache(maxsize=1024)
-def _applier(group: MoveGroup) -> MoveApplier | None:
-    return MoveApplier(group.moves) if all(map(can_apply, group.moves)) else None
+def _applier(*groups: MoveGroup) -> MoveApplier | None:
+    moves = [move for group in groups for move in group.moves]
+    return MoveApplier(moves) if all(map(can_apply, moves)) else None
 
 
 def _in_the_proxy(document: bytes, groups: Sequence[MoveGroup]) -> tuple[bytes, tuple[MoveGroup, ...]]:
     """The document, and the groups that are still to be applied to it."""
+    of_all = _applier(*groups)
+    if of_all and not of_all.may_change(document):
+        return document, ()
     try:
         fields = fields_of(document)
     except Miss:
         return document, tuple(groups)
+    if of_all:
+        with suppress(Miss):
+            of_all.apply(changed := dict(fields))
+            return document_of(changed), ()
     left, decoded = [], None
     for group in groups:
         if applier := _applier(group):

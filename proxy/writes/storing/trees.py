@@ -42,6 +42,10 @@ def differing(first: Members, second: Members) -> list[bytes]:
     return [name for name in first | second if first.get(name) != second.get(name)]
 
 
+def id_of(document: bytes) -> Any:
+    return next(each.value for each in raw.elements(document) if each.name == b"_id")
+
+
 def key_of(name: bytes) -> str:
     return name.decode(errors="surrogateescape")
 

@@ -37,9 +37,9 @@ class Uniqueness:
         return any(map(is_wildcard, inputs)) or bool(self.unguarded or (inputs and keys & {EVERY_KEY, *inputs}))
 
     async def make_room(self, written: Sequence[tuple[bytes, Set[str]]]) -> None:
-        """For documents and their changed keys. Other holders of a key get the stored form, where MongoDB sees them."""
+        """For writes that it `concerns`. Other holders of a key get the stored form, where MongoDB sees them."""
         self.refuse_unguarded({key for _, keys in written for key in keys})
-        documents = [raw.decode(document) for document, keys in written if self.concerns(keys)]
+        documents = [raw.decode(document) for document, _ in written]
         await self.holders.make_current([claim for each in documents for claim in claims_of(self.holders.keys, each)])
 
     def refuse_unguarded(self, keys: Set[str] | None) -> None:

@@ -1,5 +1,6 @@
 """The course of one statement under `--store`, and of several that can go together."""
 
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import reduce
@@ -14,7 +15,9 @@ from proxy.writes.selection import RANDOM, WriteSelection, chunks, plain_value
 from proxy.writes.statements import MODIFY, WriteFailed, WriteOutcome
 from proxy.writes.steps import REFUSED_FILTER, OutgoingStatement, as_statement_error
 from proxy.writes.storing.renaming import translated
-from proxy.writes.storing.rewrites import DocumentRewriter, Rewrite, rewritten
+from proxy.writes.storing.rewrites import DocumentRewriter
+from proxy.writes.storing.swaps import Change, Rewrite, rewritten, shared_swaps, swap
+from proxy.writes.storing.trees import id_of
 from proxy.writes.strategies.batches import MOST_STATEMENTS, owners_of
 from proxy.writes.strategies.deleting import projection_of, returning
 from proxy.writes.strategies.many import WITHOUT_A_TRANSACTION
@@ -106,51 +109,86 @@ class StoringWrite:
         if selection.named_id is not None and not selection.hint:
             stored = await _matching(selection, [selection.named_id])
             return bool(stored), next(iter(stored), None)
-        if not (found := await selection.first(1)):
-            return False, None
+        stored, found = await selection.read_as_stored(1)
+        if not found:
+            return bool(stored), next(iter(stored), None)
         return True, next(iter(await _matching(selection.in_place(found), [found[0]["_id"]])), None)
 
     async def _rewrite(self, selection: WriteSelection, stored: bytes | None) -> Rewrite:
         """All that can fail comes before the write."""
         statement = selection.statement
         if stored and statement.removes:
-            rewrite = Rewrite(selection, stored, stored, False)
+            rewrite = Rewrite(selection, stored, Change({}, [], modifies=False))
         else:
             with as_statement_error():
-                (rewrite,) = await self._rewriter.rewrites([selection], [stored])
+                (rewrite,) = await self._rewriter.rewrites([(selection, stored)])
                 await self._rewriter.make_room([rewrite])
-        shown = rewrite.new if statement.fields.get("new") else stored
-        if shown and needs_checking(document_at(statement.fields, "fields")):
+        if needs_checking(document_at(statement.fields, "fields")) and (
+            shown := rewrite.new if statement.fields.get("new") else stored
+        ):
             await self._shown(selection, shown)
         return rewrite
 
     async def _send(self, rewrite: Rewrite) -> WriteOutcome:
-        outcome = await rewrite.selection.send(self._rewriter.statement(rewrite))
+        outcome = await rewrite.selection.send(swap(rewrite, self._forms))
         if not outcome.n:
             return outcome
-        self._rewriter.note_written(rewrite)
+        self._rewriter.note_written(rewrite.change)
         is_recorded = outcome.upserted is not None  # An earlier attempt inserted the document that was just read.
-        return outcome if rewrite.is_counted_right or is_recorded else outcome._replace(modified=int(rewrite.modifies))
+        return (
+            outcome
+            if rewrite.is_counted_right or is_recorded
+            else outcome._replace(modified=int(rewrite.change.modifies))
+        )
 
     async def _many(self, selection: WriteSelection) -> WriteOutcome:
-        total = WriteOutcome()
+        stored = list[bytes]()
+        may_end = "sort" not in selection.statement.fields  # If not, MongoDB first sees the statement, and refuses it.
         # A guard's `$or` would give the positional `$` no position.
-        found = None if selection.statement.is_positional else self._translated(selection)
-        for ids in chunks(await selection.ids(), MOST_STATEMENTS):
+        if found := None if selection.statement.is_positional else self._translated(selection):
+            left = await selection.ids()
+        else:
+            stored, others = await selection.read_as_stored()
+            left = [each["_id"] for each in others]
+        total = await self._many_rewritten(selection, stored, last=may_end and not left)
+        for ids in chunks(left, MOST_STATEMENTS):
             if found and (done := await read_stored(selection, ids, found[0])):
-                total = total.plus(await self._many_translated(selection, list(map(_id_of, done)), *found))
-                known = {raw.encoded_fields({"": _id_of(each)}) for each in done}
+                is_last = may_end and len(done) == len(left)
+                total = total.plus(await self._many_translated(selection, list(map(id_of, done)), *found, last=is_last))
+                known = {raw.encoded_fields({"": id_of(each)}) for each in done}
                 ids = [id for id in ids if raw.encoded_fields({"": id}) not in known]
-            for stored in chunks(await _matching(selection, ids) if ids else [], MOST_STATEMENTS, len):
-                narrowed = [selection.narrowed(_id_of(each)) for each in stored]
-                rewrites = await self._rewrites([selection] * len(stored), stored)
-                total = total.plus(_sum(await self._in_batches(narrowed, rewrites, ordered=True, last=False)))
+            if ids:
+                total = total.plus(await self._many_rewritten(selection, await _matching(selection, ids), last=False))
         if total.n:
             return total
         return await self._one(selection) if selection.is_upsert else await selection.send_to_none()
 
+    async def _many_rewritten(self, selection: WriteSelection, matches: Sequence[bytes], *, last: bool) -> WriteOutcome:
+        total, parts = WriteOutcome(), list(chunks(matches, MOST_STATEMENTS, len))
+        for stored in parts:
+            rewrites = await self._rewrites([(selection, each) for each in stored])
+            if None in rewrites or not (outcome := await self._sharing(selection, list(filter(None, rewrites)))):
+                narrowed, is_last = [selection.narrowed(id_of(each)) for each in stored], last and stored is parts[-1]
+                outcome = _sum(await self._in_batches(narrowed, rewrites, ordered=True, last=is_last))
+            total = total.plus(outcome)
+        return total
+
+    async def _sharing(self, selection: WriteSelection, rewrites: Sequence[Rewrite]) -> WriteOutcome | None:
+        """Writes documents that change alike with one statement. None if nothing was written."""
+        steps = selection.steps
+        may_share = steps.in_transaction or (len(rewrites) > WITHOUT_A_TRANSACTION and not steps.is_retryable)
+        if not may_share or (batch := shared_swaps(selection, rewrites, self._forms)) is None:
+            return None
+        if steps.in_transaction:
+            outcome: WriteOutcome | None = _sum(await steps.send(batch, last=False))
+        else:
+            outcome = await steps.send_if_all_match(batch, len(rewrites))
+        for change, documents in Counter(each.change for each in rewrites).items() if outcome else ():
+            self._rewriter.note_written(change, documents)
+        return outcome
+
     async def _many_translated(
-        self, selection: WriteSelection, ids: Sequence[Any], filter: Filter, update: bytes
+        self, selection: WriteSelection, ids: Sequence[Any], filter: Filter, update: bytes, *, last: bool
     ) -> WriteOutcome:
         """For documents that have just passed the filter. One that no longer does is written by itself."""
         steps, whole = (
@@ -160,11 +198,11 @@ class StoringWrite:
         if steps.in_transaction:  # Where no other write is seen.
             return await selection.send(whole, last=False)
         is_large = len(ids) > WITHOUT_A_TRANSACTION and not steps.is_retryable
-        if is_large and (outcome := await steps.send_if_all_match(whole, len(ids))):
+        if is_large and (outcome := await steps.send_if_all_match([whole], len(ids))):
             return outcome
         guard = guards.or_fail(filter)
         each = [_on_stored_keys(selection, every([selection.among([id]), guard]), update, guards.BY_ID) for id in ids]
-        return _sum(await self._in_batches(list(map(selection.narrowed, ids)), each, ordered=True, last=False))
+        return _sum(await self._in_batches(list(map(selection.narrowed, ids)), each, ordered=True, last=last))
 
     async def together(self, selections: Sequence[WriteSelection], *, ordered: bool) -> list[WriteOutcome] | None:
         """For `independent` statements. None if one read does not tell which document is whose."""
@@ -183,20 +221,18 @@ class StoringWrite:
         }
         # A statement whose document has changed since the first read, or that has nothing to write, goes by itself.
         ready = [at for at, key in enumerate(keys) if key in by_key or (key not in owners and selections[at].is_upsert)]
-        found = await self._rewrites([selections[at] for at in ready], [by_key.get(keys[at]) for at in ready])
+        found = await self._rewrites([(selections[at], by_key.get(keys[at])) for at in ready])
         rewrites = dict(zip(ready, found, strict=True))
         return await self._in_batches(selections, list(map(rewrites.get, range(len(keys)))), ordered=ordered, last=True)
 
-    async def _rewrites(
-        self, selections: Sequence[WriteSelection], stored: Sequence[bytes | None]
-    ) -> Sequence[Rewrite | None]:
+    async def _rewrites(self, work: Sequence[tuple[WriteSelection, bytes | None]]) -> Sequence[Rewrite | None]:
         """If one fails, all are left to be written singly, and the error comes again in its turn."""
         try:
             with as_statement_error():
-                rewrites = await self._rewriter.rewrites(selections, stored)
+                rewrites = await self._rewriter.rewrites(work)
                 await self._rewriter.make_room(rewrites)
         except WriteFailed:
-            return [None] * len(stored)
+            return [None] * len(work)
         return [each if each.is_counted_right else None for each in rewrites]
 
     async def _in_batches(
@@ -205,7 +241,7 @@ class StoringWrite:
         """An outcome for each statement that ran. One with no rewrite, or whose guard fails, is written by itself."""
         steps, outcomes = selections[0].steps, list[WriteOutcome]()
         statements = [
-            self._rewriter.statement(each, in_a_batch=True) if isinstance(each, Rewrite) else each for each in rewrites
+            swap(each, self._forms, in_a_batch=True) if isinstance(each, Rewrite) else each for each in rewrites
         ]
         while (start := len(outcomes)) < len(selections) and not (ordered and outcomes and outcomes[-1].error):
             if not (run := list(filter(None, takewhile(bool, statements[start:])))):
@@ -218,7 +254,7 @@ class StoringWrite:
                 if (collided or guards.asks_for_retry(outcome.error)) and not steps.in_transaction:
                     outcome = outcome.plus(await self._singly(selection))
                 elif isinstance(rewrite, Rewrite) and not outcome.error:
-                    self._rewriter.note_written(rewrite)
+                    self._rewriter.note_written(rewrite.change)
                 outcomes.append(outcome)
         return outcomes
 
@@ -248,7 +284,3 @@ async def _matching(selection: WriteSelection, ids: Sequence[Any]) -> list[bytes
     if (filter := selection.stored_recheck) is not None:
         return await read_stored(selection, ids, filter)
     return [each.stored for each in await matching_copies(selection, ids, whole=True)]
-
-
-def _id_of(document: bytes) -> Any:
-    return next(each.value for each in raw.elements(document) if each.name == b"_id")

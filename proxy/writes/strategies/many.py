@@ -74,7 +74,7 @@ async def _together(selection: WriteSelection, ids: Sequence[Any]) -> WriteOutco
     moves = selection.touched
     guard = moves.current if selection.statement.is_positional else moves.surely_current
     rewritten = selection.rewritten(every([selection.among(ids), selection.recheck, guard]), hint=guards.BY_ID)
-    return await selection.steps.send_if_all_match(rewritten, len(ids))
+    return await selection.steps.send_if_all_match([rewritten], len(ids))
 
 
 async def _each(

@@ -4,9 +4,9 @@ MongoDB tests a copy of the document in its current form. The write then goes ah
 the same as that copy.
 """
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from contextlib import aclosing
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 from proxy.mongo import raw
 from proxy.mongo.operation import Command, fields_of
@@ -14,12 +14,14 @@ from proxy.writes import guards
 from proxy.writes.selection import WriteSelection, chunks, encoded_id
 from proxy.writes.steps import as_statement_error
 from rewriting.moves.conditions import Filter, every
-from rewriting.moves.expressions import at, same
+from rewriting.moves.expressions import at, is_plain, same
 from rewriting.moves.move_set import Stage
 from rewriting.query.reach import EVERY_KEY, read_by_filter
 from rewriting.results.matching import matching_stage
 
-_MOST_COPIES = 1000
+_MOST_COPIES: Final = 1000
+_SIMPLE: Final = frozenset({raw.INT, raw.LONG, raw.DOUBLE, raw.BOOL, raw.DATE, raw.OBJECT_ID})
+_NO_ARRAY: Final = raw.encoded_fields({"$not": {"$type": "array"}})
 
 
 class StoredCopy(NamedTuple):
@@ -63,15 +65,35 @@ async def from_copies(selection: WriteSelection, copies: Sequence[bytes], stages
 
 def copy_of(selection: WriteSelection, document: bytes, keys: set[str]) -> StoredCopy:
     elements = {each.key: each for each in raw.elements(document)}
-    now: Any = "$$ROOT"
-    seen = document
+    id, unchanged = elements["_id"].value, still_has(selection, document, keys)
     if EVERY_KEY not in keys:
-        now = {"$mergeObjects": [{f"key{number}": at("$$ROOT", (key,)) for number, key in enumerate(keys)}]}
-        numbered = ((number, elements[key]) for number, key in enumerate(keys) if key in elements)
-        seen = raw.enclose(*(bytes(each._replace(name=b"key%d" % number)) for number, each in numbered))
         document = raw.enclose(*(bytes(each) for key, each in elements.items() if key in keys))
-    id = elements["_id"].value
-    return StoredCopy(id, document, every([selection.among([id]), {"$expr": same(now, {"$literal": raw.wrap(seen)})}]))
+    return StoredCopy(id, document, every([selection.among([id]), unchanged]))
+
+
+def still_has(selection: WriteSelection, document: bytes, keys: Set[str]) -> Filter:
+    """Passed by a document with the same values as this one at these top-level keys. Its `_id` is not tested.
+
+    MongoDB takes longer over an `$expr`, so a missing key or a simple value gets a plain test.
+    """
+    if EVERY_KEY in keys:
+        return {"$expr": same("$$ROOT", {"$literal": raw.wrap(document)})}
+    elements, tests, others = {each.key: each for each in raw.elements(document)}, Filter(), []
+    for key in sorted(keys - {"_id"}):
+        if not is_plain((key,)):
+            others.append(key)
+        elif (each := elements.get(key)) is None:
+            tests[key] = {"$exists": False}
+        elif each.kind in _SIMPLE or (each.kind == raw.STRING and selection.inverter.is_simple):
+            tests[key] = raw.wrap(raw.enclose(bytes(each._replace(name=b"$eq")), _NO_ARRAY))
+        else:
+            others.append(key)
+    if others:
+        now = {"$mergeObjects": [{f"key{number}": at("$$ROOT", (key,)) for number, key in enumerate(others)}]}
+        numbered = ((number, elements[key]) for number, key in enumerate(others) if key in elements)
+        seen = raw.enclose(*(bytes(each._replace(name=b"key%d" % number)) for number, each in numbered))
+        tests["$expr"] = same(now, {"$literal": raw.wrap(seen)})
+    return tests
 
 
 async def _read(selection: WriteSelection, command: Command) -> list[bytes]:
