@@ -10,6 +10,8 @@ import re
 import sys
 from datetime import UTC, datetime
 
+from pymongo.errors import ConnectionFailure
+
 from proxy.base.settings import LogFormat, LogLevel
 
 _STANDARD_ATTRIBUTES = {*vars(logging.makeLogRecord({})), "message", "asctime"}
@@ -46,7 +48,11 @@ class _Formatter(logging.Formatter):
         time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
         level, event = record.levelname.lower(), record.getMessage()
         fields = {key: value for key, value in vars(record).items() if key not in _STANDARD_ATTRIBUTES}
-        trace = {"traceback": self.formatException(record.exc_info)} if record.exc_info else {}
+        trace = {}
+        if record.exc_info and record.name.startswith("pymongo") and isinstance(record.exc_info[1], ConnectionFailure):
+            fields["reason"] = str(record.exc_info[1])  # An outage has met the driver's housekeeping. That is no bug.
+        elif record.exc_info:
+            trace["traceback"] = self.formatException(record.exc_info)
         if not self._as_text:
             line = {"time": time, "level": level, "event": event, **fields, **trace}
             return without_secrets(json.dumps(line, default=str))

@@ -51,6 +51,11 @@ class Forms:
     async def as_kept(self, documents: Sequence[bytes]) -> list[bytes]:
         return await self._applied([(each, self.kept.groups) for each in documents])
 
+    def as_kept_at_once(self, document: bytes) -> bytes | None:
+        """None if MongoDB must be asked, or if a value cannot go back."""
+        stored, left = _in_the_proxy(document, self.kept.groups)
+        return None if left or self._ways_back_left(stored) else stored
+
     def related(self, keys: Iterable[str]) -> set[str]:
         """These top-level keys, and all that they are called or are made from in either version."""
         return set(_related(frozenset(keys), self.seen, self.kept))
@@ -100,15 +105,18 @@ class Forms:
 
     def note_values_left(self, stored: bytes, documents: int = 1) -> None:
         """Logs and counts the values that no way back has taken. `stored` has the keys that were just written."""
+        for move in self._ways_back_left(stored):
+            traffic.newer_values_stored += documents
+            now, subject = time.monotonic(), (self.namespace, move.text)
+            if now >= (_warned.get(subject) or 0):
+                _warned.put(subject, now + _SECONDS_BETWEEN_WARNINGS)
+                extra = {"namespace": self.namespace, "move": move.text, "at": str(move.position)}
+                log.warning("a value stays in its newer form, where an older release misses it", extra=extra)
+
+    def _ways_back_left(self, stored: bytes) -> list[Move]:
         document = raw.decode(stored)
-        for move in (move for group in self.kept.groups_of(document.keys()) for move in group.moves):
-            if move.is_way_back and _is_left(move, document):
-                traffic.newer_values_stored += documents
-                now, subject = time.monotonic(), (self.namespace, move.text)
-                if now >= (_warned.get(subject) or 0):
-                    _warned.put(subject, now + _SECONDS_BETWEEN_WARNINGS)
-                    extra = {"namespace": self.namespace, "move": move.text, "at": str(move.position)}
-                    log.warning("a value stays in its newer form, where an older release misses it", extra=extra)
+        moves = (move for group in self.kept.groups_of(document.keys()) for move in group.moves)
+        return [move for move in moves if move.is_way_back and _is_left(move, document)]
 
     async def _applied(self, work: Sequence[tuple[bytes, Sequence[MoveGroup]]]) -> list[bytes]:
         """Each document after its groups of moves. MongoDB applies those of which the proxy cannot be sure."""

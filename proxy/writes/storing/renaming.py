@@ -1,16 +1,21 @@
-"""An update of keys that are at most renamed, as one statement on the stored keys."""
+"""An update of keys that are at most renamed, or a `$push`, as one statement on the stored keys."""
 
 from functools import lru_cache
+from typing import Final
 
+from proxy.engine.operators.applier import can_apply
 from proxy.mongo import raw
 from proxy.writes.selection import WriteSelection
 from proxy.writes.storing.forms import Forms
-from proxy.writes.storing.trees import name_of
+from proxy.writes.storing.trees import array_value, joined, members_of, name_of
 from rewriting.language.move_syntax import Move
 from rewriting.moves.conditions import Filter, every
 from rewriting.moves.expressions import is_plain
 from rewriting.moves.move_set import MoveGroup
 from rewriting.moves.reads.pushdown import is_affected
+
+_BY_POSITION: Final = frozenset({b"$each", b"$position", b"$slice"})
+"""The modifiers of `$push` that look at no key of an element."""
 
 
 def translated(selection: WriteSelection, forms: Forms) -> tuple[Filter, bytes] | None:
@@ -35,12 +40,14 @@ def translated(selection: WriteSelection, forms: Forms) -> tuple[Filter, bytes] 
             if operator.name == b"$rename":
                 if forms.seen.groups_of(statement.written_keys) or forms.kept.groups_of(statement.written_keys):
                     return None
-            elif (
-                stored := _stored_name(key, tuple(forms.seen.groups_of(keys)), tuple(forms.kept.groups_of(keys)))
-            ) is None:
+            elif (stored := _stored_name(key, forms, pushes=operator.name == b"$push" and not dot)) is None:
                 return None
             else:
                 other_names |= keys - {stored}
+                if operator.name == b"$push" and not dot:
+                    if (pushed := _pushed(operand, forms.of(frozenset(keys)))) is None:
+                        return None
+                    operand = pushed
                 operand = operand._replace(name=name_of(stored) + name_of(dot + rest))
             operands.append(bytes(operand))
         operators.append(bytes(operator._replace(payload=raw.enclose(*operands))))
@@ -49,10 +56,38 @@ def translated(selection: WriteSelection, forms: Forms) -> tuple[Filter, bytes] 
     return every([filter, {name: {"$exists": False} for name in sorted(other_names)}, in_form]), raw.enclose(*operators)
 
 
+def _pushed(operand: raw.Element, forms: Forms) -> raw.Element | None:
+    """The operand with its elements in the form to store: `{body: "a"}` gives `{text: "a"}`."""
+    if not any(move.within for move in (*forms.seen.moves, *forms.kept.moves)):
+        return operand
+    value = b"%c%b" % (operand.kind, operand.payload)
+    modifiers = members_of(operand.payload) if operand.kind == raw.DOCUMENT else {}
+    if any(name.startswith(b"$") for name in modifiers):
+        if not modifiers.keys() <= _BY_POSITION or modifiers.get(b"$each", b"\0")[0] != raw.ARRAY:
+            return None
+    else:
+        modifiers = {b"$each": array_value([value])}
+    if (stored := forms.as_kept_at_once(joined({operand.name: modifiers[b"$each"]}))) is None:
+        return None
+    (elements,) = members_of(stored).values()
+    return operand._replace(kind=raw.DOCUMENT, payload=joined(modifiers | {b"$each": elements}))
+
+
+def _stored_name(key: str, forms: Forms, *, pushes: bool) -> str | None:
+    keys = forms.related({key})
+    return _name_under(key, tuple(forms.seen.groups_of(keys)), tuple(forms.kept.groups_of(keys)), pushes)
+
+
 @lru_cache(maxsize=4096)
-def _stored_name(key: str, seen: tuple[MoveGroup, ...], kept: tuple[MoveGroup, ...]) -> str | None:
-    """None unless the moves only rename top-level keys, and the client reads the stored name as this key."""
-    there, back = ([move for group in groups for move in group.moves] for groups in (kept, seen))
+def _name_under(key: str, seen: tuple[MoveGroup, ...], kept: tuple[MoveGroup, ...], pushes: bool) -> str | None:
+    """None unless the moves only rename top-level keys, and the client reads the stored name as this key.
+
+    Beside a `$push` they may also work within the key, since they take each element by itself.
+    """
+    there, back = (
+        [move for group in groups for move in group.moves if not (pushes and move.within and can_apply(move))]
+        for groups in (kept, seen)
+    )
     if not all(map(_renames_a_key, there + back)):
         return None
     stored = _renamed(key, there)

@@ -7,6 +7,7 @@ from dataclasses import fields
 from pathlib import Path
 
 import pytest
+from pymongo.errors import ServerSelectionTimeoutError
 
 from proxy.base.errors import UserError
 from proxy.base.logs import configure_logging
@@ -141,3 +142,14 @@ def test_logs_hide_passwords_and_keep_text_from_acting(capsys, monkeypatch, form
     assert line.isprintable()
     if form == "json":
         assert json.loads(line)["key"] == fields["key"]
+
+
+@pytest.mark.parametrize(("logger", "has_traceback"), [("pymongo.client", False), ("proxy.test", True)])
+def test_an_outage_in_the_drivers_background_is_logged_without_a_traceback(capsys, monkeypatch, logger, has_traceback):
+    monkeypatch.setattr(logging.root, "handlers", [])
+    configure_logging("info", "json")
+    logging.getLogger(logger).error("an event", exc_info=ServerSelectionTimeoutError("no member answers"))
+    logging.captureWarnings(False)
+    line = capsys.readouterr().err
+    assert "no member answers" in line
+    assert ("traceback" in json.loads(line)) == has_traceback

@@ -5,6 +5,7 @@ import itertools
 import pytest
 from bson import Timestamp
 
+from tests.support.cli import Proxy
 from tests.support.faults import FaultyRelay
 from tests.support.stepping import Twins
 
@@ -16,6 +17,7 @@ org => tenant
 {code: $c} => {number: toInt($c)}
   back {number: $n} => {code: toString($n)}
 {} => {priority: 3}
+within notes: text => body
 when {_id: 7}: {} => {rank: 10}
 """
 MANY = 300
@@ -23,18 +25,17 @@ ESCALATE = {"$inc": {"priority": 1}, "$set": {"status": "held"}}
 
 
 @pytest.fixture(scope="module")
-def relay(mongod):
-    with FaultyRelay(mongod.port) as relay:
-        yield relay
-
-
-@pytest.fixture(scope="module")
-def client(start_module_proxy, relay):
-    return start_module_proxy(relay, RULES, "--always", "*.c", "--store", "1").connect(w=1)
+def relayed(mongod, tmp_path_factory):
+    with (
+        FaultyRelay(mongod.port) as relay,
+        Proxy(tmp_path_factory.mktemp("steps"), relay.uri, RULES, "--always", "*.c", "--store", "1") as proxy,
+    ):
+        yield proxy.connect(w=1), relay
 
 
 @pytest.fixture
-def twins(client, mongod, database_name, relay):
+def twins(relayed, mongod, database_name):
+    client, relay = relayed
     return Twins(client, mongod.client, database_name, relay)
 
 
@@ -114,6 +115,14 @@ def test_a_short_update_takes_one_read_and_one_write(twins, filter):
         with twins.steps() as names:
             write(filter, ESCALATE)
         assert len(names) == 2 and names[0] == "find"
+
+
+def test_a_push_takes_one_command(twins):
+    twins.stored.insert_one({"_id": 1, "org": 1, "notes": [{"text": "a"}]})
+    with twins.steps() as names:
+        twins.seen.update_one({"_id": 1}, {"$push": {"notes": {"body": "b"}}})
+    assert names == ["update"]
+    assert stored(twins) == [{"_id": 1, "org": 1, "notes": [{"text": "a"}, {"text": "b"}]}]
 
 
 @pytest.mark.parametrize("count", [6, MANY])

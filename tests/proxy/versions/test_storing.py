@@ -39,6 +39,14 @@ UPDATES = [
     ({"$unset": {"email": 1, "name": 1}}, {"mail": GONE, "first": GONE, "last": GONE}),
     ({"$rename": {"email": "contact"}}, {"mail": GONE, "contact": "a"}),
     ({"$push": {"lines": {"sku": "r"}}}, {"items": [*OLD["items"], {"product": "r"}]}),
+    (
+        {"$push": {"lines": {"$each": [{"sku": "$r"}, 5], "$position": 0, "$slice": 3}}},
+        {"items": [{"product": "$r"}, 5, OLD["items"][0]]},
+    ),
+    (
+        {"$push": {"lines": {"$each": [{"sku": "r"}], "$sort": {"sku": -1}}}},
+        {"items": [{"product": "r"}, *OLD["items"][::-1]]},
+    ),
     ({"$pull": {"lines": {"sku": "p"}}}, {"items": OLD["items"][1:]}),
     ({"$set": {"lines.$.sku": "z"}}, {"items": [OLD["items"][0], {"product": "z", "n": 2}]}),
     ({"$inc": {"lines.$[big].n": 1}}, {"items": [OLD["items"][0], {"product": "q", "n": 3}]}),
