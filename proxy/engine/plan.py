@@ -105,6 +105,8 @@ def context_for(statement: Statement, known: Statistics, seconds: float) -> Plan
     context = PlanningContext(known.summary, collated, bare=options.bare, seconds=seconds, repeats=options.repeats)
     if binding.is_standalone and not any(each.view or each.is_time_series for each in binding.names.values()):
         context = replace(context, without_snapshot=True)
+    if statement.is_across_shards:
+        context = replace(context, across_shards=True)
     if summaries is None or "hint" in statement.command:
         return context
     return replace(context, indexes=usable_indexes(statement, summaries.indexes, summaries), estimates=known.estimates)

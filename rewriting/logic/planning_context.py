@@ -32,6 +32,8 @@ class PlanningContext:
     """Whether projections and `$unwind` keep every occurrence of a member, and not each distinct one."""
     without_snapshot: bool = False
     """Whether a join could meet a document at two stored paths, and can tell that by its `_id`."""
+    across_shards: bool = False
+    """Whether it runs in a transaction through mongos, where a `$limit` needs `quirks.FROM_EVERY_SHARD` before it."""
 
     @property
     def root(self) -> SummaryNode:

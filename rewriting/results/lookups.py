@@ -8,7 +8,7 @@ from typing import Any, Final, TypeVar
 import bson
 
 from rewriting.base.errors import LimitExceeded, NeedsSummary, Unsupported
-from rewriting.filters.quirks import EACH_ONCE
+from rewriting.filters.quirks import EACH_ONCE, FROM_EVERY_SHARD
 from rewriting.filters.read_filter import is_position
 from rewriting.filters.write_expression import ROOT, Expression, choose, flat_map, has_type, members_in
 from rewriting.filters.write_filter import addressable
@@ -105,9 +105,11 @@ def joining(rewriter: Rewriter, collection: Any, path: Path, target: PlanningCon
         # The path itself comes last, so that without a snapshot a value that is moved there meanwhile is not missed.
         sources.sort(key=lambda each: each == path)
         held = {".".join(each): writer.nodes(_stored_at(each), ROOT, ANSWER) for each in sources}
-        return [*_through_indexes(collection, members, held), *(EACH_ONCE if target.without_snapshot else ())]
+        waiting = [FROM_EVERY_SHARD] if target.across_shards else []
+        return [*waiting, *_through_indexes(collection, members, held), *(EACH_ONCE if target.without_snapshot else ())]
 
-    return list(written(rewriter, target, ("lookup", repr(collection), path, target.without_snapshot), write))
+    key = "lookup", repr(collection), path, target.without_snapshot, target.across_shards
+    return list(written(rewriter, target, key, write))
 
 
 def _sources(goal: Goal, keys: Path) -> Iterator[Path]:

@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.support.faults import failing
 from tests.support.orders import MOVES, Pair, by_id
 
 # The first shard has its matches at once. The second searches for a while, and has none.
@@ -18,7 +19,7 @@ def close_early(orders):
 
 def join(orders):
     pipeline = [{"$match": {"_id": 7}}, {"$lookup": JOIN}]
-    return [by_id(each["others"]) for _ in range(20) for each in orders.aggregate(pipeline)]
+    return [by_id(each["others"]) for _ in range(3) for each in orders.aggregate(pipeline)]
 
 
 ACTIONS = {
@@ -44,6 +45,15 @@ def pair(cluster, client):
     return pair
 
 
+@pytest.fixture(autouse=True)
+def late_shard(cluster):
+    """The second shard is also late with each batch, so a pipeline that does not wait for it is sure to end first."""
+    with failing(
+        cluster.shards[1].client, ["getMore"], blockConnection=True, blockTimeMS=20, failInternalCommands=True
+    ):
+        yield
+
+
 def in_a_transaction(collection, action):
     """The second read fails if the first has aborted it."""
     with collection.database.client.start_session() as session, session.bind(end_session=False):
@@ -64,3 +74,10 @@ def test_under_rules(cluster, client, database_name):
     people.insert_many({"_id": number, "mail": "a"} for number in range(600))
     found = in_a_transaction(client[database_name].people, lambda c: c.find_one(SLOWLY, {"_id": 0, "email": 1}))
     assert found == ({"email": "a"}, 9)
+    pipeline = [
+        {"$match": {"_id": 7}},
+        {"$lookup": JOIN | {"from": "people"}},
+        {"$project": {"n": {"$size": "$others"}}},
+    ]
+    found = in_a_transaction(client[database_name].people, lambda c: list(c.aggregate(pipeline)))
+    assert found == ([{"_id": 7, "n": 600}], 9)

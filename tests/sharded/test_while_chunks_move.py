@@ -110,18 +110,8 @@ def unrest(cluster, database_name, truce):
     assert (mover.result() >= 3, writer.result() >= 10) == (True, True)
 
 
-def only_aborted_by_chance(tally):
-    """On a busy machine MongoDB aborts a transaction now and then, on the twin too, and a driver repeats it."""
-    complaints = tally.complaints()
-    marks = ("it does not recur from a fresh start", "ours:     {'code': 251,", "in a transaction")
-    return bool(complaints) and all(mark in each for each in complaints for mark in marks)
-
-
 @pytest.mark.parametrize("cases", [under_rules, under_moves], ids=["rules", "moves"])
 def test_differential_cases(cluster, tmp_path, database_name, monkeypatch, cases):
     with unrest(cluster, database_name, Truce(monkeypatch)):
         tally = cases.run(Deployment.at(cluster.uri), tmp_path, 200, seed=0)
-        if only_aborted_by_chance(tally):
-            (again := tmp_path / "again").mkdir()
-            tally = cases.run(Deployment.at(cluster.uri), again, 200, seed=0)
     assert not tally.complaints(), "\n".join(tally.complaints())

@@ -65,9 +65,7 @@ def _translator(plan: Plan) -> Translator:
         found = plan.names.get(name)
         return found if found and (found.moves or found.view) else None
 
-    return Translator(
-        resolve, in_order, in_transaction and statement.binding.is_sharded, in_transaction, statement.ties
-    )
+    return Translator(resolve, in_order, statement.is_across_shards, in_transaction, statement.ties)
 
 
 def _as_stored(plan: Plan) -> Command | None:

@@ -102,8 +102,7 @@ class Find(Statement):
 
     def _aggregation(self, scans: Sequence[Scan], pipeline: FindPipeline, *last: Stage) -> Command:
         may_end_early = self.sort.keys() <= {"$natural"} and not self.mentions(b"$near")
-        across_shards = self.binding.is_sharded and self.operation.in_transaction
-        waiting = [FROM_EVERY_SHARD] if across_shards and may_end_early else []
+        waiting = [FROM_EVERY_SHARD] if self.is_across_shards and may_end_early else []
         stages = [*waiting, *pipeline.ordering, *pipeline.projecting, *self._showing, *last]
         return self.pipeline(scans, stages, each=list(map(Noting, pipeline.noting)))
 

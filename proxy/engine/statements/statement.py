@@ -173,6 +173,11 @@ class Statement(ABC):
         return not own.view and any(index["name"] == "_id_" and "collation" not in index for index in own.indexes)
 
     @property
+    def is_across_shards(self) -> bool:
+        """Whether it is part of a transaction through mongos, which a pipeline that ends early would abort."""
+        return self.binding.is_sharded and self.operation.in_transaction
+
+    @property
     def selects_for_write(self) -> bool:
         """Whether it is the proxy's own `find` of the documents to write, for which any order of ties will do."""
         return self.binding.inferring is NO_RULES and self.original.name == "find"

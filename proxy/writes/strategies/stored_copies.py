@@ -13,7 +13,7 @@ from proxy.mongo.operation import Command, fields_of
 from proxy.writes import guards
 from proxy.writes.selection import WriteSelection, chunks, encoded_id
 from proxy.writes.steps import as_statement_error
-from rewriting.moves.conditions import Filter, every
+from rewriting.moves.conditions import NO_DOCUMENT, Filter, every
 from rewriting.moves.expressions import at, is_plain, same
 from rewriting.moves.move_set import Stage
 from rewriting.query.reach import EVERY_KEY, read_by_filter
@@ -56,7 +56,8 @@ async def read_stored(selection: WriteSelection, ids: Sequence[Any], filter: Fil
 async def from_copies(selection: WriteSelection, copies: Sequence[bytes], stages: Sequence[Stage]) -> list[bytes]:
     """What the stages make of their current forms. It runs on the collection, to have its default collation."""
     listed = {"$replaceWith": {"copy": {"$literal": list(map(raw.wrap, copies))}}}
-    one = [{"$limit": 1}, {"$facet": {"n": [{"$count": "n"}]}}]  # Even if the collection is empty.
+    # This gives one document. A `$limit` would give none of an empty collection, and could abort a sharded transaction.
+    one = [{"$match": NO_DOCUMENT}, {"$facet": {"n": [{"$count": "n"}]}}]
     source = [*one, listed, {"$unwind": "$copy"}, {"$replaceWith": "$copy"}]
     command = {"aggregate": selection.target.stored.name, "pipeline": [*source, *selection.moves.encoded, *stages]}
     options = fields_of(selection.statement.fields, "collation") | selection.steps.variables

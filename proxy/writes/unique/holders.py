@@ -65,7 +65,8 @@ class Holders:
         if pushed.recheck or "$expr" in key.moves.surely_current:
             stages: list[Stage] = [{"$match": filter}, {"$match": {"$nor": [key.moves.surely_current]}}]
             stages += [*key.moves.encoded, {"$match": pushed.recheck}] if pushed.recheck else []
-            stages += [{"$limit": limit}] if limit else []
+            # A pipeline that ends early could abort a sharded transaction.
+            stages += [{"$limit": limit}] if limit and not (self.steps.sharded and self.steps.in_transaction) else []
             command = {"aggregate": name, "pipeline": [*stages, {"$project": {"_id": 1}}], "cursor": {}}
         else:
             command = self._find(filter, limit)
