@@ -26,6 +26,8 @@ from summaries.scanning.survey import Name
 
 _IDLE_SECONDS: Final = 1.0
 _BUSY_SECONDS: Final = 0.05
+_PROBE_PAUSE_SECONDS: Final = 0.02
+"""So soon after a change another is likely, and a look in the oplog would only put off the wait for it."""
 _LONGEST_POLL_SECONDS: Final = 0.25
 _RETRY_SECONDS: Final = 0.1
 _DENIED_SECONDS: Final = 600.0
@@ -195,11 +197,12 @@ class Hub:
                 admitted.set_result(None)
 
     def _dispatch(self, polled: PollResult) -> None:
-        complete, reached = self.bookmark.complete, self.bookmark.reached
+        complete, reached, now = self.bookmark.complete, self.bookmark.reached, time.monotonic()
         for database, change in polled.changes:
             if change.position > complete:
                 for feed in self._feeds_of(database, change.collection):
                     feed.push(change)
+                    feed.changed_at = now
         self.bookmark = Bookmark(self.bookmark.origin, max(complete, polled.complete), max(reached, polled.reached))
         if polled.complete > complete:
             for feed in self._waiting:
@@ -230,6 +233,7 @@ class StreamFeed(ChangeFeed):
         self._probing = asyncio.Lock()
         self._quiet = 0, 0
         """The latest span that was found untouched."""
+        self.changed_at = 0.0
 
     @property
     def origin(self) -> Document:
@@ -273,7 +277,8 @@ class StreamFeed(ChangeFeed):
         self._hub.wake()
         async with self._probing:
             if not (self._quiet[0] <= after and until <= self._quiet[1]):
-                if self._queued or not await self._deployment.untouched(self.name, after, until):
+                is_busy = self._queued or time.monotonic() < self.changed_at + _PROBE_PAUSE_SECONDS
+                if is_busy or not await self._deployment.untouched(self.name, after, until):
                     return False
                 self._quiet = after, until
             return True

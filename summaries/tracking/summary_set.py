@@ -19,7 +19,7 @@ from pymongo import ReadPreference
 from pymongo.asynchronous.database import AsyncDatabase
 from pymongo.errors import OperationFailure
 
-from summaries.base.batches import read_batches
+from summaries.base.batches import read_batches, read_few
 from summaries.base.codes import NO_SNAPSHOT
 from summaries.base.snapshot import Document, SummarySnapshot
 from summaries.base.threads import in_thread
@@ -33,6 +33,7 @@ from summaries.tracking.store import Saved, Store
 from summaries.tracking.tracked_collection import TrackedCollection
 
 _GROUP_SIZE: Final = 1_000
+_FEW: Final = 4
 _GROUP_BYTES: Final = 2**20
 _INLINE_BYTES: Final = 2**13
 
@@ -263,7 +264,10 @@ class SummarySet:
             collection = collection.with_options(read_preference=ReadPreference.PRIMARY_PREFERRED)
         for keys in _groups(list(member.updated)):
             pipeline = [{"$match": {"$or": [RawBSONDocument(key) for key in keys]}}]
-            await read_batches(collection, pipeline, partial(_add, member), readConcern=read_concern)
+            if len(keys) <= _FEW:
+                await _add(member, await read_few(collection, pipeline, readConcern=read_concern))
+            else:
+                await read_batches(collection, pipeline, partial(_add, member), readConcern=read_concern)
 
     def _changed(self) -> None:
         self._snapshot = None

@@ -11,7 +11,7 @@ from proxy.writes.commands import with_pauses
 from proxy.writes.selection import WriteSelection
 from proxy.writes.storing import operators
 from proxy.writes.storing.forms import Forms
-from proxy.writes.storing.scratch import Scratch
+from proxy.writes.storing.scratch import Scratch, Updated
 from proxy.writes.storing.swaps import Change, Rewrite
 from proxy.writes.storing.trees import joined, members_of, name_of, only
 from proxy.writes.storing.uniqueness import Uniqueness
@@ -74,21 +74,22 @@ class DocumentRewriter:
         before = dict(zip(existing, await forms.as_seen(list(existing.values())), strict=True))
         after = await self._evaluated([selection for selection, _ in work], before)
         inserted = [at for at in range(len(work)) if at not in existing]
-        new = dict(zip(inserted, await forms.as_kept([_with_id(after[at]) for at in inserted]), strict=True))
-        updated = await forms.updated([*existing.values()], [*before.values()], [after[at] for at in existing])
+        new = dict(zip(inserted, await forms.as_kept([_with_id(after[at].document) for at in inserted]), strict=True))
+        updated = await forms.updated([*existing.values()], [*before.values()], [after[at].document for at in existing])
         new.update(zip(existing, updated, strict=True))
         found = []
         for at, (selection, stored) in enumerate(work):
-            change = Change.between(stored, new[at], after[at] != before.get(at))
+            change = Change.between(stored, new[at], after[at].is_modified)
             is_new = stored is None or change.keys or (selection.statement.is_replacement and change.modifies)
             found.append(Rewrite(selection, stored, change, new[at] if is_new else stored))
         return found
 
-    async def _evaluated(self, selections: Sequence[WriteSelection], before: dict[int, bytes]) -> dict[int, bytes]:
+    async def _evaluated(self, selections: Sequence[WriteSelection], before: dict[int, bytes]) -> dict[int, Updated]:
         after, left = {}, dict[int, list[int]]()
         async for at, selection in with_pauses(enumerate(selections)):
             try:
-                after[at] = operators.updated(selection.statement, before.get(at))
+                document = operators.updated(selection.statement, before.get(at))
+                after[at] = Updated(document, document != before.get(at))
             except Miss:
                 left.setdefault(selection.statement.index, []).append(at)
         for positions in left.values():

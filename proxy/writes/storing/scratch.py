@@ -10,7 +10,8 @@ import random
 import time
 import uuid
 from collections.abc import Sequence
-from typing import Final
+from itertools import zip_longest
+from typing import Final, NamedTuple
 
 import bson
 from bson import Int64
@@ -43,13 +44,30 @@ _NAMES: Final = {
 _Step = tuple[Command, RawSequences | None]
 
 
+class Updated(NamedTuple):
+    document: bytes
+    is_modified: bool
+
+
 class Scratch:
     def __init__(self) -> None:
         self._idle: list[OwnSession] = []
         self._exists_until: Cache[str, float] = Cache(1000)
 
-    async def updated(self, selection: WriteSelection, documents: Sequence[bytes], *, standalone: bool) -> list[bytes]:
+    async def updated(
+        self, selection: WriteSelection, documents: Sequence[bytes], *, standalone: bool
+    ) -> list[Updated]:
         """The documents after the statement, or with none the one that it inserts. Raises `WriteFailed` for it."""
+        found, modified = await self._updated(selection, documents, standalone)
+        differ = [new != old for new, old in zip_longest(found, documents)]
+        # MongoDB counts some updates that change nothing, such as an `$unset` of a null in an array.
+        if documents[1:] and sum(differ) < modified < len(documents):
+            return [(await self.updated(selection, [each], standalone=standalone))[0] for each in documents]
+        return [Updated(new, each or modified == len(found)) for new, each in zip(found, differ, strict=True)]
+
+    async def _updated(
+        self, selection: WriteSelection, documents: Sequence[bytes], standalone: bool
+    ) -> tuple[list[bytes], int]:
         name = f"{SCRATCH}.{uuid.uuid4().hex}" if standalone else SCRATCH
         update = {"update": name, **selection.steps.variables}
         steps: list[_Step] = [({"insert": name}, {"documents": documents})] if documents else []
@@ -79,7 +97,7 @@ class Scratch:
                     {"code": int(Code.BSONObjectTooLarge), "errmsg": "the updated documents are too large"}
                 )
             by_id = {encoded_id(each): each for each in found}
-            return [by_id[encoded_id(each)] for each in documents] or found
+            return [by_id[encoded_id(each)] for each in documents] or found, replies[len(steps) - 2]["nModified"]
         raise too_contended()
 
     async def _in_a_transaction(self, selection: WriteSelection, steps: Sequence[_Step]) -> list[RawBSONDocument]:

@@ -100,6 +100,15 @@ def test_an_update_stores_anew_only_what_it_changed(ours, stored, how):
     _check_updates(ours, stored, how)
 
 
+def test_an_update_that_changes_nothing_is_counted_as_on_the_twin(ours, stored):
+    for number, items in enumerate([[None], [], [None, 1], [1]]):
+        stored.insert_one({"_id": number, "items": items})
+        stored.database.twin.insert_one({"_id": number, "lines": items})
+    for collection in (stored.database.twin, ours):
+        assert collection.update_one({"_id": 0}, {"$unset": {"lines.0": 1}}).modified_count
+        assert collection.update_many({}, {"$unset": {"lines.0": 1}}).modified_count == 3
+
+
 def test_a_standalone_server_does_the_same(start_proxy, standalone, rules, database_name):
     proxy = start_proxy(standalone, rules, "--always", "*.c", "--store", "1")
     _check_updates(proxy.connect()[database_name].c, standalone.client[database_name].c, "one")
