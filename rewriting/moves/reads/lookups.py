@@ -11,8 +11,10 @@ from rewriting.language.move_syntax import Path
 from rewriting.logic import kinds
 from rewriting.moves import firing
 from rewriting.moves.candidates import Candidates
-from rewriting.moves.conditions import Filter, PathTest, every, only_if
+from rewriting.moves.conditions import Filter, PathTest, every, none, only_if, type_test
 from rewriting.moves.expressions import (
+    NULLISH,
+    STORED,
     Expression,
     all_hold,
     at,
@@ -27,6 +29,7 @@ from rewriting.moves.expressions import (
 )
 from rewriting.moves.move_set import Stage, by_stage, in_turn
 from rewriting.moves.reads.join_keys import are_scalars, scalar_search
+from rewriting.moves.reads.layouts import KeyLayout
 from rewriting.moves.reads.stored import StoredCollection
 from rewriting.query.filters import NEVER
 
@@ -63,8 +66,7 @@ def _searches(stored: StoredCollection, key: object, local: str) -> list[tuple[s
     if layout is None or stored.view or list(layout.origins) != [key]:
         return None
     groups = {group[str(key)]: ids for group, ids in layout.groups}
-    if (keyless := groups.pop(None, ())) is None:
-        return None
+    keyless = groups.pop(None, None) or ()
     known = {"$setDifference": [local, [None]]}
     searches: list[tuple[str, Expression]] = []
     for path, spelling in filter(None, groups):
@@ -74,6 +76,19 @@ def _searches(stored: StoredCollection, key: object, local: str) -> list[tuple[s
         lacking = either({"$in": [None, local]}, {"$literal": keyless}, [])
         searches.append(("_id", {"$concatArrays": [lacking, {"$literal": layout.irregular}]}))
     return [(path, {"$concatArrays": [values, [_NO_MATCH]]}) for path, values in searches]
+
+
+def _keyless(layout: KeyLayout | None, local: str) -> list[tuple[Expression, Filter]]:
+    """If too many documents lack the key to be listed, when they are wanted and the filter that finds them."""
+    if layout is None or all(ids is not None or any(group.values()) for group, ids in layout.groups):
+        return []
+    paths = (tuple(origin.path.split(".")) for origins in layout.origins.values() for origin in origins)
+    return [({"$in": [None, local]}, none(type_test(path, STORED & ~NULLISH).filter for path in paths))]
+
+
+def _scanning(condition: Expression, filter: Filter) -> dict[str, Any]:
+    """The options of a `$lookup` that reads nothing for a row on which the condition fails."""
+    return {"let": {"wanted": condition}, "pipeline": [{"$match": every([only_if("$$wanted"), filter])}]}
 
 
 def by_layout(stored: StoredCollection, options: Mapping[str, Any]) -> list[Stage] | None:
@@ -91,6 +106,9 @@ def by_layout(stored: StoredCollection, options: Mapping[str, Any]) -> list[Stag
     for name, (path, _) in zip(names, searches, strict=True):
         stages.append({"$lookup": {"from": stored.name, "localField": name, "foreignField": path, "as": name}})
     may_repeat = stored.layout.repeats or searches[-1][0] == "_id" or len(dict(searches)) < len(searches)
+    for scan in _keyless(stored.layout, f"${local}"):
+        names.append(f"{found}{len(names)}")
+        stages.append({"$lookup": {"from": stored.name, **_scanning(*scan), "as": names[-1]}})
     stages.append({"$set": {found: {"$setUnion" if may_repeat else "$concatArrays": [f"${name}" for name in names]}}})
     for moves in by_stage(stored.moves.moves):
         current = in_turn(moves, "$$it", firing.applied)
@@ -146,6 +164,7 @@ def _candidates(stored: StoredCollection, path: Path, known: Expression) -> list
         return NEVER
 
     computed, searches = NEVER, _searches(stored, ".".join(path), f"$${_LOCAL}")
+    scans = _keyless(stored.layout, f"$${_LOCAL}") if searches else []
     if not searches:
         computed = Candidates(note).of_test(PathTest(path, {}), stored.moves.near(path))
         # The current place finds all that lack a value.
@@ -153,7 +172,6 @@ def _candidates(stored: StoredCollection, path: Path, known: Expression) -> list
             (place, {"$concatArrays": [known, [_NO_MATCH]]} if old else f"$${_LOCAL}")
             for old, place in enumerate(places)
         ]
-    scans: list[tuple[Expression, Filter]] = []
     if computed is not NEVER:
         is_simple = bool(stored.inverter and stored.inverter.is_simple)
         narrow = scalar_search(path, stored.moves.near(path), known, is_simple=is_simple)
@@ -169,9 +187,7 @@ def _candidates(stored: StoredCollection, path: Path, known: Expression) -> list
         stages += _joined(stored, number, {"localField": "values", "foreignField": place})
     rows = len(searches) + len(scans)
     for number, (condition, filter) in enumerate(scans, len(searches)):
-        wanted = {"wanted": all_hold([{"$eq": ["$row", number]}, condition])}
-        pipeline = [{"$match": every([only_if("$$wanted"), filter])}]
-        stages += _joined(stored, number, {"let": wanted, "pipeline": pipeline})
+        stages += _joined(stored, number, _scanning(all_hold([{"$eq": ["$row", number]}, condition]), filter))
     # The current place comes last, so that on a standalone server a document made current meanwhile is not missed.
     first: list[Stage] = [{"$limit": 1}, {"$replaceWith": {"row": list(reversed(range(rows)))}}, {"$unwind": "$row"}]
     found = {"$ifNull": [*(f"$found{number}" for number in range(rows)), None]}

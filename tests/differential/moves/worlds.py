@@ -77,6 +77,8 @@ class Case:
             yield replace(self, other=[])
         for name in ("indexes", "unique", "rules", "moves"):
             parts = getattr(self, name)
+            if name == "indexes" and "'hint'" in repr(self.operation):  # The twin gets no hints, and would not fail.
+                continue
             if name != "moves" or len(parts) > 1:
                 yield from (replace(self, **{name: parts[:at] + parts[at + 1 :]}) for at in range(len(parts)))
         if self.collation:

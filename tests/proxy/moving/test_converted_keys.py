@@ -143,6 +143,31 @@ def test_a_join_on_a_converted_id_finds_every_spelling_by_index(desk):
     assert 0 < fewest_examined(direct, read) <= SIZE // 10
 
 
+@pytest.mark.parametrize("own", [{}, {"pipeline": [{"$project": {"ownerId": 1}}]}], ids=["plain", "with a pipeline"])
+def test_a_join_uses_the_index_although_many_documents_lack_the_key(desk, own):
+    proxied, direct = desk
+    lacking = range(-400, -100)
+    direct.tickets.insert_many({"_id": n} | [{}, {"assignee": None}, {"ownerId": None}][n % 3] for n in lacking)
+    direct.twin.insert_many(proxied.tickets.find({"_id": {"$in": list(lacking)}}))
+
+    def joined(database, source, local, **options):
+        lookup = {"from": source, "localField": local, "foreignField": "ownerId", "as": "tickets"} | own
+        rows = database.users.aggregate(
+            [{"$match": {"_id": {"$in": [owner(1), owner(2)]}}}, {"$lookup": lookup}], **options
+        )
+        return {row["_id"]: sorted(each["_id"] for each in row["tickets"]) for row in rows}
+
+    def read():
+        assert joined(proxied, "tickets", "_id", comment="measured") == joined(direct, "twin", "_id")
+
+    try:
+        assert 0 < fewest_examined(direct, read) <= SIZE // 10
+        assert joined(proxied, "tickets", "missing") == dict.fromkeys([owner(1), owner(2)], list(lacking))
+    finally:
+        for collection in (direct.tickets, direct.twin):
+            collection.delete_many({"_id": {"$lt": 0}})
+
+
 def test_a_spelling_that_another_client_has_just_stored_is_found(desk):
     proxied, direct = desk
     for number, spell in enumerate([lambda at: f"{at:%Y-%m-%d}", *ODD_SPELLINGS], 1):
