@@ -102,7 +102,7 @@ class Dispatcher:
 
     async def handle(self, client: Client, request: Request) -> Reply | None:
         name, services = request.name, self._services
-        if read := services.prepared.find(client, request.message, (services.rules.snapshot, services.catalog.version)):
+        if read := services.prepared.find(client, request.message, services.in_force):
             try:
                 return await services.prepared.run(read, client, request)
             except Miss:

@@ -92,7 +92,7 @@ async def _by_the_engine(
 ) -> bytes | None:
     implied, engine = services.implied, services.engine
     namespace = f"{operation.database}.{next(iter(command.values()))}"
-    prepare = partial(services.prepared.add, request, (services.rules.snapshot, services.catalog.version))
+    prepare = partial(services.prepared.add, request, services.in_force)
 
     def in_force(name: str) -> tuple[bool, ResultOptions | None]:
         reasons = implied.reasons(operation.client, name) if flag.asked is None else flag.asked

@@ -48,6 +48,11 @@ class Services:
         self._stored_version = settings.store
 
     @property
+    def in_force(self) -> object:
+        """Stays equal for as long as the rules and the catalog's contents do, and so a prepared read is valid."""
+        return self.rules.snapshot, self.catalog.version
+
+    @property
     def store(self) -> Rules | None:
         """Under `--store`, the rules whose moves give the form that writes must leave."""
         version = self._stored_version

@@ -17,8 +17,10 @@ from proxy.writes.commands import WriteCommand, with_pauses
 from proxy.writes.selection import PLAIN_TYPES, WriteSelection, WriteTarget, chunks
 from proxy.writes.statements import MODIFY, WriteFailed, WriteOutcome, WriteStatement
 from proxy.writes.steps import OutgoingStatement, OwnSession, WriteSteps, as_statement_error
+from proxy.writes.storing.batches import write_together
 from proxy.writes.storing.rewriters import Rewriters
-from proxy.writes.storing.updates import StoringWrite
+from proxy.writes.storing.rewrites import DocumentRewriter
+from proxy.writes.storing.updates import write_statement
 from proxy.writes.strategies.batches import MOST_STATEMENTS, independent, update_together
 from proxy.writes.strategies.deleting import delete_many, delete_one, find_and_remove
 from proxy.writes.strategies.many import update_many
@@ -129,12 +131,12 @@ class _Write:
     def _rules_of(self, statement: WriteStatement) -> Rules:
         return NO_RULES if self._modes[statement.index] is Selects.BY_STORED_KEYS else self._rules
 
-    async def _storing_write(self, statement: WriteStatement) -> StoringWrite | None:
+    async def _rewriter(self, statement: WriteStatement) -> DocumentRewriter | None:
         if self._store is None or statement.index not in self._storing:
             return None
         with as_statement_error():
             rules = self._rules_of(statement)
-            return StoringWrite(await self._writer.rewriters.of(self._steps, statement, rules, self._store))
+            return await self._writer.rewriters.of(self._steps, statement, rules, self._store)
 
     async def _first_of(self, statements: Sequence[WriteStatement]) -> list[WriteOutcome]:
         """Writes the first statement, and those after it that can go in the same command."""
@@ -143,7 +145,7 @@ class _Write:
             plain = [OutgoingStatement(each, each.encoded) for each in takewhile(self._is_plain, statements)]
             plain_part = next(chunks(plain, MOST_STATEMENTS, lambda each: len(each.encoded)))
             return await self._steps.send(plain_part, ordered=self._is_ordered)
-        target, storing = await self._target(first), await self._storing_write(first)
+        target, rewriter = await self._target(first), await self._rewriter(first)
         if len(statements) > 1 and self._modes[first.index] is Selects.BY_MOVES and "timeseries" not in target.options:
             together = takewhile(
                 lambda each: (
@@ -155,13 +157,17 @@ class _Write:
                 independent(statements, target.stored.moves),
             )
             if len(selections := [WriteSelection(target, each, each.filter) for each in together]) > 1:
-                update = storing.together if storing else partial(update_together, queues=self._writer.queues)
+                update = (
+                    partial(write_together, rewriter)
+                    if rewriter
+                    else partial(update_together, queues=self._writer.queues)
+                )
                 if outcomes := await update(selections, ordered=self._is_ordered):
                     return outcomes
                 self._alone_until = first.index + len(selections)
         selection = await self._selection(target, first)
-        if storing and "timeseries" not in target.options:
-            return [await storing.write(selection)]
+        if rewriter and "timeseries" not in target.options:
+            return [await write_statement(rewriter, selection)]
         return [await self._write(selection)]
 
     def _is_plain(self, statement: WriteStatement) -> bool:
