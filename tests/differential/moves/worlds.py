@@ -106,6 +106,11 @@ def _smaller_operations(operation):
                 yield replace(operation, statements=less)
 
 
+def _is_sure_across_shards(step):
+    """In a transaction mongos has no `distinct`, and a pipeline's `$limit` aborts it by chance, on the twin too."""
+    return step.name != "distinct" and not (step.name == "aggregate" and "$limit" in words_in(step.command))
+
+
 class NotLoaded(Exception):
     """The proxy refuses the moves."""
 
@@ -308,8 +313,7 @@ class World:
         if deployment.kind != "standalone" and random.random() < 0.1:
             steps = [random.choice(makers(True)).any() for _ in range(random.randint(1, 4))]
             if deployment.kind == "sharded":
-                # mongos has no `distinct` in a transaction.
-                steps = [step for step in steps if step.name != "distinct"] or [makers(True)[1].any()]
+                steps = list(filter(_is_sure_across_shards, steps)) or [makers(True)[1].any()]
             yield Transaction(steps, random.random() < 0.7, random.choice(["local", "local", "snapshot"]))
         else:
             yield writes.any()
