@@ -45,6 +45,7 @@ POOL_UNUSABLE: Final = frozenset({Code.Unauthorized, Code.AuthenticationFailed, 
 _NO_SNAPSHOT: Final = frozenset(
     {Code.SnapshotTooOld, Code.SnapshotUnavailable, Code.StaleChunkHistory, Code.MigrationConflict}
 )
+_JOIN_TRIES: Final = 3
 _MOST_SPOOLED: Final = 5_000_000
 """A collection of more documents might not be read onto disk before its snapshot expires."""
 
@@ -62,7 +63,9 @@ class Executor:
         self._quiet = Backoff()
         """Whether the latest snapshot has lately been the present."""
 
-    async def execute(self, statement: Statement, trace: Trace, prepare: Prepare | None = None) -> bytes | None:
+    async def execute(
+        self, statement: Statement, trace: Trace, prepare: Prepare | None = None, tries: int = _JOIN_TRIES
+    ) -> bytes | None:
         """None if the client's command can go to MongoDB as it is. `prepare` is told of a read that can be repeated."""
         planner, shape = self._planner, self._planner.shape_of(statement)
         planned = planner.cached(statement, shape) or await planner.plan(statement, shape, trace, optimism=True)
@@ -86,6 +89,9 @@ class Executor:
                 if prepare and trace.seconds < costs.WORTH_PREPARING and (reader := _reader_to_repeat(planned)):
                     prepare(planned, reader, trace.plan)
                 return reply
+            if known.joined and tries > 1:  # A joined collection's statistics have changed, and are now known again.
+                counters["replans"] += 1
+                return await self.execute(statement, trace, tries=tries - 1)
         except LongRead:
             pass
         except CommandError as error:

@@ -80,12 +80,13 @@ def still_has(selection: WriteSelection, document: bytes, keys: Set[str]) -> Fil
     if EVERY_KEY in keys:
         return {"$expr": same("$$ROOT", {"$literal": raw.wrap(document)})}
     elements, tests, others = {each.key: each for each in raw.elements(document)}, Filter(), []
+    is_simple = selection.moves and selection.inverter.is_simple  # Without moves, the default collation is not read.
     for key in sorted(keys - {"_id"}):
         if not is_plain((key,)):
             others.append(key)
         elif (each := elements.get(key)) is None:
             tests[key] = {"$exists": False}
-        elif each.kind in _SIMPLE or (each.kind == raw.STRING and selection.inverter.is_simple):
+        elif each.kind in _SIMPLE or (each.kind == raw.STRING and is_simple):
             tests[key] = raw.wrap(raw.enclose(bytes(each._replace(name=b"$eq")), _NO_ARRAY))
         else:
             others.append(key)

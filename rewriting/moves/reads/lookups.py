@@ -11,7 +11,7 @@ from rewriting.language.move_syntax import Path
 from rewriting.logic import kinds
 from rewriting.moves import firing
 from rewriting.moves.candidates import Candidates
-from rewriting.moves.conditions import Filter, PathTest, every, none, only_if, type_test
+from rewriting.moves.conditions import Filter, PathTest, every, none, only_if, some, type_test
 from rewriting.moves.expressions import (
     NULLISH,
     STORED,
@@ -29,8 +29,9 @@ from rewriting.moves.expressions import (
 )
 from rewriting.moves.move_set import Stage, by_stage, in_turn
 from rewriting.moves.reads.join_keys import are_scalars, scalar_search
-from rewriting.moves.reads.layouts import KeyLayout
+from rewriting.moves.reads.layouts import KeyLayout, conversion_of, origins_of
 from rewriting.moves.reads.stored import StoredCollection
+from rewriting.moves.spellings import SPELLINGS, Spelling
 from rewriting.query.filters import NEVER
 
 Read = Callable[[Sequence[Stage]], list[Stage]]
@@ -38,6 +39,7 @@ Read = Callable[[Sequence[Stage]], list[Stage]]
 
 _LOCAL: Final = "mongoreason_local"
 _SEARCHED: Final = ("foreignField", "connectToField")
+_FEW_IRREGULAR: Final = 8
 _NO_MATCH: Final = Binary(b"mongoreason: no document has this", 0x80)
 """Keeps a list of values from being empty, which `$lookup` takes for null. A match with it is rechecked away."""
 
@@ -70,12 +72,23 @@ def _searches(stored: StoredCollection, key: object, local: str) -> list[tuple[s
     known = {"$setDifference": [local, [None]]}
     searches: list[tuple[str, Expression]] = []
     for path, spelling in filter(None, groups):
-        spelled = spelling and {"$map": {"input": known, "as": "value", "in": spelling.expression("$$value")}}
-        searches.append((path, {"$setDifference": [spelled, [None]]} if spelled else known))
-    if keyless or layout.irregular:
+        searches.append((path, _spelled(known, spelling) if spelling else known))
+    irregular = layout.irregular if _many_irregular(layout) is NEVER else ()
+    if keyless or irregular:
         lacking = either({"$in": [None, local]}, {"$literal": keyless}, [])
-        searches.append(("_id", {"$concatArrays": [lacking, {"$literal": layout.irregular}]}))
+        searches.append(("_id", {"$concatArrays": [lacking, {"$literal": irregular}]}))
     return [(path, {"$concatArrays": [values, [_NO_MATCH]]}) for path, values in searches]
+
+
+def _spelled(values: Expression, spelling: Spelling) -> Expression:
+    return {
+        "$setDifference": [{"$map": {"input": values, "as": "value", "in": spelling.expression("$$value")}}, [None]]
+    }
+
+
+def _many_irregular(layout: KeyLayout | None) -> Filter:
+    """The irregular documents, if they are too many to be fetched again for each local one."""
+    return {"_id": {"$in": layout.irregular}} if layout and len(layout.irregular) > _FEW_IRREGULAR else NEVER
 
 
 def _keyless(layout: KeyLayout | None, local: str) -> list[tuple[Expression, Filter]]:
@@ -105,10 +118,15 @@ def by_layout(stored: StoredCollection, options: Mapping[str, Any]) -> list[Stag
     stages.append({"$set": {name: values for name, (_, values) in zip(names, searches, strict=True)}})
     for name, (path, _) in zip(names, searches, strict=True):
         stages.append({"$lookup": {"from": stored.name, "localField": name, "foreignField": path, "as": name}})
-    may_repeat = stored.layout.repeats or searches[-1][0] == "_id" or len(dict(searches)) < len(searches)
-    for scan in _keyless(stored.layout, f"${local}"):
+    others = [_scanning(*each) for each in _keyless(stored.layout, f"${local}")]
+    if (irregular := _many_irregular(stored.layout)) is not NEVER:
+        wanted = [{"$match": {"$expr": _may_be_wanted("$values")}}, {"$replaceWith": "$stored"}]
+        pipeline = [{"$match": irregular}, *_with_values(stored, (key,)), *wanted]
+        others.append({"let": {_LOCAL: f"${local}"}, "pipeline": pipeline})
+    for how in others:
         names.append(f"{found}{len(names)}")
-        stages.append({"$lookup": {"from": stored.name, **_scanning(*scan), "as": names[-1]}})
+        stages.append({"$lookup": {"from": stored.name, **how, "as": names[-1]}})
+    may_repeat = stored.layout.repeats or stored.layout.irregular or len(dict(searches)) < len(searches)
     stages.append({"$set": {found: {"$setUnion" if may_repeat else "$concatArrays": [f"${name}" for name in names]}}})
     for moves in by_stage(stored.moves.moves):
         current = in_turn(moves, "$$it", firing.applied)
@@ -156,48 +174,83 @@ def over(stored: StoredCollection, options: Mapping[str, Any], read: Read, after
 
 
 def _candidates(stored: StoredCollection, path: Path, known: Expression) -> list[Stage]:
-    """The documents that may match, by one inner `$lookup` for each place, since a transaction bars `$unionWith`."""
-    places = {".".join(path): None}
+    """The documents that may match, by one inner `$lookup` for each place, since a transaction bars `$unionWith`.
+
+    Each has a row of its own. The current place comes last, so that on a standalone server a document that is made
+    current meanwhile is not missed.
+    """
+    local = f"$${_LOCAL}"
+    if searches := _searches(stored, ".".join(path), local):
+        scans, rest = _keyless(stored.layout, local), _many_irregular(stored.layout)
+    else:
+        searches, scans, rest = _without_layout(stored, path, known)
+    rows = len(searches) + len(scans) + (rest is not NEVER)
+    stages: list[Stage] = [{"$limit": 1}, {"$replaceWith": {"row": list(reversed(range(rows)))}}, {"$unwind": "$row"}]
+    stages += [] if rest is NEVER else _scanned_once(stored, path, rows - 1, rest)
+    for number, (place, values) in enumerate(searches):
+        stages.append({"$set": {"values": either({"$eq": ["$row", number]}, values, [_NO_MATCH])}})
+        stages += _joined(stored, number, {"localField": "values", "foreignField": place})
+    for number, (condition, filter) in enumerate(scans, len(searches)):
+        stages += _joined(stored, number, _scanning(all_hold([{"$eq": ["$row", number]}, condition]), filter))
+    found = {"$ifNull": [*(f"$found{number}" for number in range(rows)), None]}
+    return [*stages, {"$set": {"found": found}}, {"$match": {"found": {"$ne": None}}}, {"$replaceWith": "$found"}]
+
+
+def _without_layout(
+    stored: StoredCollection, path: Path, known: Expression
+) -> tuple[list[tuple[str, Expression]], list[tuple[Expression, Filter]], Filter]:
+    """Searches by index, scans for some local values, and the documents that are candidates for any."""
+    key, near, local = ".".join(path), stored.moves.near(path), f"$${_LOCAL}"
+    places = {key: None}
 
     def note(place: Path) -> Filter:
         places[".".join(place)] = None
         return NEVER
 
-    computed, searches = NEVER, _searches(stored, ".".join(path), f"$${_LOCAL}")
-    scans = _keyless(stored.layout, f"$${_LOCAL}") if searches else []
-    if not searches:
-        computed = Candidates(note).of_test(PathTest(path, {}), stored.moves.near(path))
-        # The current place finds all that lack a value.
-        searches = [
-            (place, {"$concatArrays": [known, [_NO_MATCH]]} if old else f"$${_LOCAL}")
-            for old, place in enumerate(places)
-        ]
-    if computed is not NEVER:
-        is_simple = bool(stored.inverter and stored.inverter.is_simple)
-        narrow = scalar_search(path, stored.moves.near(path), known, is_simple=is_simple)
-        scans = [(True, computed)]
-        if narrow.others != computed:
-            more = (each for each in narrow.searches if each[0] not in places or each[1] is not known)
-            searches += [(place, {"$concatArrays": [values, [_NO_MATCH]]}) for place, values in more]
-            scans = [({"$not": [are_scalars(f"$${_LOCAL}")]}, computed)]
-            scans += [] if narrow.others is NEVER else [(are_scalars(f"$${_LOCAL}"), narrow.others)]
-    stages: list[Stage] = []
-    for number, (place, values) in enumerate(searches):
-        stages.append({"$set": {"values": either({"$eq": ["$row", number]}, values, [_NO_MATCH])}})
-        stages += _joined(stored, number, {"localField": "values", "foreignField": place})
-    rows = len(searches) + len(scans)
-    for number, (condition, filter) in enumerate(scans, len(searches)):
-        stages += _joined(stored, number, _scanning(all_hold([{"$eq": ["$row", number]}, condition]), filter))
-    # The current place comes last, so that on a standalone server a document made current meanwhile is not missed.
-    first: list[Stage] = [{"$limit": 1}, {"$replaceWith": {"row": list(reversed(range(rows)))}}, {"$unwind": "$row"}]
-    found = {"$ifNull": [*(f"$found{number}" for number in range(rows)), None]}
+    computed = Candidates(note).of_test(PathTest(path, {}), near)
+    more, scans, rest = [(place, known) for place in list(places)[1:]], list[tuple[Expression, Filter]](), computed
+    is_simple = bool(stored.inverter and stored.inverter.is_simple)
+    origins = (origins_of(key, stored.moves) or conversion_of(key, stored.moves)) if is_simple else None
+    if spellings := {each.path: SPELLINGS[each.function] for each in origins or () if each.function}:
+        more += [(place, _spelled(known, each)) for place, own in spellings.items() for each in own]
+        odd = (
+            every([{place: {"$exists": True}}, none({place: each.test} for each in own)])
+            for place, own in spellings.items()
+        )
+        rest = every([computed, some(odd)])
+    elif computed is not NEVER and (narrow := scalar_search(path, near, known, is_simple=is_simple)).others != computed:
+        more += [each for each in narrow.searches if each[0] not in places or each[1] is not known]
+        scans, rest = [({"$not": [are_scalars(local)]}, computed)], narrow.others
+    # The current place finds all that lack a value.
+    return [(key, local), *((place, {"$concatArrays": [values, [_NO_MATCH]]}) for place, values in more)], scans, rest
+
+
+def _scanned_once(stored: StoredCollection, path: Path, number: int, filter: Filter) -> list[Stage]:
+    """Finds the documents that pass and may have a local value, for the row of this number."""
+    options, found = _scanning({"$eq": ["$row", number]}, filter), f"found{number}"
+    options["pipeline"] += _with_values(stored, path)
     return [
-        *first,
-        *stages,
-        {"$set": {"found": found}},
-        {"$match": {"found": {"$ne": None}}},
-        {"$replaceWith": "$found"},
+        *_joined(stored, number, options),
+        {"$match": {"$expr": {"$or": [is_missing(f"${found}"), _may_be_wanted(f"${found}.values")]}}},
+        {"$set": {found: f"${found}.stored"}},
     ]
+
+
+def _with_values(stored: StoredCollection, path: Path) -> list[Stage]:
+    """They give `{stored, values}`. MongoDB runs them once for all local documents, since they use no variable."""
+    moving = (
+        {"$set": {"current": in_turn(each, "$current", firing.applied)}} for each in by_stage(stored.moves.near(path))
+    )
+    return [
+        {"$replaceWith": {"stored": "$$ROOT", "current": "$$ROOT"}},
+        *moving,
+        {"$project": {"stored": 1, "values": compared_values(path, "$current")}},
+    ]
+
+
+def _may_be_wanted(values: Expression) -> Expression:
+    local = f"$${_LOCAL}"
+    return {"$or": [{"$in": [None, local]}, {"$ne": [{"$setIntersection": [values, local]}, []]}]}
 
 
 def _joined(stored: StoredCollection, number: int, how: Mapping[str, Any]) -> list[Stage]:

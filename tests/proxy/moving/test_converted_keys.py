@@ -1,6 +1,7 @@
 """Ranges, sorts and joins on converted keys give the twin's answer however values are spelled, and use the mirrors."""
 
 import datetime
+import itertools
 import random
 
 import pytest
@@ -78,10 +79,10 @@ def desk(mongod, start_module_proxy, tmp_path_factory):
     mongod.client.drop_database(direct)
 
 
-def fewest_examined(direct, read):
+def fewest_examined(direct, read, enough=SIZE // 10):
     """Of a few tries, since the first ones may run before the proxy has its statistics."""
     counts = []
-    while len(counts) < 40 and min(counts, default=SIZE) > SIZE // 10:
+    while len(counts) < 40 and min(counts, default=enough + 1) > enough:
         direct.system.profile.drop()
         direct.command("profile", 2)
         read()
@@ -162,10 +163,56 @@ def test_a_join_uses_the_index_although_many_documents_lack_the_key(desk, own):
 
     try:
         assert 0 < fewest_examined(direct, read) <= SIZE // 10
-        assert joined(proxied, "tickets", "missing") == dict.fromkeys([owner(1), owner(2)], list(lacking))
+        assert joined(proxied, "tickets", "missing") == {owner(n): list(lacking) for n in (1, 2)}
     finally:
         for collection in (direct.tickets, direct.twin):
             collection.delete_many({"_id": {"$lt": 0}})
+
+
+@pytest.mark.parametrize("in_transaction", [False, True], ids=["with statistics", "without"])
+def test_a_join_reads_odd_spellings_once_for_all_rows(desk, in_transaction):
+    proxied, direct = desk
+    odd = [{"_id": -n, "assignee": str(owner(n)).upper() if n % 2 else "nobody"} for n in range(1, 41)]
+    direct.tickets.insert_many(odd)
+    direct.twin.insert_many(proxied.tickets.find({"_id": {"$lt": 0}}))
+
+    def joined(database, source, **options):
+        lookup = {"from": source, "localField": "_id", "foreignField": "ownerId", "as": "tickets"}
+        rows = database.users.aggregate([{"$sort": {"_id": 1}}, {"$limit": 50}, {"$lookup": lookup}], **options)
+        return [sorted(row["tickets"], key=lambda each: each["_id"]) for row in rows]
+
+    def read():
+        with proxied.client.start_session() as session:
+            if in_transaction:
+                session.start_transaction()
+            assert joined(proxied, "tickets", comment="measured", session=session) == joined(direct, "twin")
+
+    try:
+        most = 2 * SIZE if in_transaction else SIZE // 3
+        assert 0 < fewest_examined(direct, read, most) <= most
+    finally:
+        for collection in (direct.tickets, direct.twin):
+            collection.delete_many({"_id": {"$lt": 0}})
+
+
+def test_a_join_right_after_an_odd_spelling_was_stored_does_not_scan(desk):
+    proxied, direct = desk
+    numbers = itertools.count(-1000, -1)
+    lookup = {"from": "tickets", "localField": "_id", "foreignField": "ownerId", "as": "tickets"}
+
+    def joined(**options):
+        (row,) = proxied.users.aggregate([{"$match": {"_id": owner(1)}}, {"$lookup": lookup}], **options)
+        return [each["_id"] for each in row["tickets"]]
+
+    def read():
+        joined()
+        direct.tickets.insert_one({"_id": (number := next(numbers)), "assignee": str(owner(1)).upper()})
+        assert number in joined(comment="measured")
+
+    try:
+        assert 0 < fewest_examined(direct, read) <= SIZE // 10
+    finally:
+        direct.tickets.delete_many({"_id": {"$lt": 0}})
 
 
 def test_a_spelling_that_another_client_has_just_stored_is_found(desk):
