@@ -31,7 +31,7 @@ from rewriting.logic.key_sets import KeySet, at_the_top
 from rewriting.logic.planning_context import PlanningContext
 from rewriting.logic.summary import Anything, SummaryNode, any_child, merged, origins
 from rewriting.members.answers import AnswerWriter, Reasoner, as_only_member, written
-from rewriting.members.occurrences import yields_each_node_once
+from rewriting.members.occurrences import without_copies, yields_each_node_once
 from rewriting.members.origins import Group, groups_of
 from rewriting.query.paths import ANY_KEY, EVERYTHING, UNNAMED, Path, Selection, inside
 from rewriting.query.repeats import COUNTED, UNWOUND
@@ -233,6 +233,8 @@ class _Materialiser:
         """The key's own members as they are stored, and then the inferred ones that it does not store."""
         writer = self._writer
         others = goals.any_of(part for part in goals.disjuncts(group.goal) if not _is_own(part, key))
+        if use == COUNTED:
+            others = without_copies(others, origins(node.summary), key)
         if use == UNWOUND:
             inferred = self._distinct(writer.nodes(others, node.variable, ANSWER))
         elif yields_each_node_once(others):
@@ -254,7 +256,8 @@ class _Materialiser:
         writer, lists = self._writer, []
         for group in groups:
             name, rows = writer.variable()
-            found = self._distinct(writer.occurrences(group.goal, node.variable, ANSWER, key))
+            goal = without_copies(group.goal, origins(node.summary), key) if use == COUNTED else group.goal
+            found = self._distinct(writer.occurrences(goal, node.variable, ANSWER, key))
             extended = self._extend(_members_of(rows), node, group.place, group.summary, selection)
             pairs = {"$zip": {"inputs": [rows, extended]}}
             changed = {

@@ -4,9 +4,12 @@ An occurrence is a member together with the stored positions that it is made fro
 node has its own, and a computed or invented member has those of its variables.
 """
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Hashable, Iterator, Sequence, Set
 
+from rewriting.base.errors import Unsupported
 from rewriting.filters.write_expression import Expression, ExpressionWriter, Listing, concatenation
+from rewriting.language.syntax import Call, Tree, Variable
 from rewriting.logic import goals
 from rewriting.logic.goals import Bind, Computed, Either, Goal, Stored, Wild
 from rewriting.query.paths import ANY_KEY, Path
@@ -74,6 +77,38 @@ def yields_each_node_once(goal: Goal) -> bool:
     paths = {path for path in listed if path is not None}
     wild = (path for path in paths if ANY_KEY in path)
     return len(paths) == len(listed) and not any(_overlap(one, other) for one in wild for other in paths - {one})
+
+
+def without_copies(goal: Goal, heads: Set[Hashable], key: str) -> Goal:
+    """For a node that one of these heads has built. `{p: $x, q: $x}` holds one stored value, at two positions."""
+    parts, taken = goals.disjuncts(goal), dict[Hashable, tuple[Path, Goal]]()
+    copies: list[Goal] = []
+    for head, part in itertools.product(heads, parts):
+        for path, (place, variable) in itertools.product(filter(None, _paths(part, ())), _variables(head, ())):
+            if not _overlap(path[: len(place)], place):
+                continue
+            first, other = taken.setdefault((head, variable, path[len(place) :]), (place, part))
+            if first == place:
+                continue
+            if len(heads) > 1 or not (_is_path(part) and _is_path(other)):
+                raise Unsupported(
+                    f"the occurrences of {key!r} cannot be counted inside a member whose rule uses one variable twice"
+                )
+            copies.append(part)
+    return goals.any_of(part for part in parts if part not in copies) if copies else goal
+
+
+def _variables(head: object, keys: Path) -> Iterator[tuple[Path, Variable | Call]]:
+    if isinstance(head, Variable | Call):
+        yield keys, head
+    elif isinstance(head, Tree):
+        for key, child in head.named_edges:
+            yield from _variables(child, (*keys, key))
+
+
+def _is_path(goal: Goal) -> bool:
+    """Whether it takes all that one path leads to, under no condition."""
+    return _is_path(goal.goal) if isinstance(goal, Stored) else isinstance(goal, Bind)
 
 
 def _overlap(one: Path, other: Path) -> bool:

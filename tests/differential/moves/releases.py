@@ -85,8 +85,10 @@ class ReleasePair(Pair):
         for number in [each for each in self.current if each in matches or each not in before] if self._kept else ():
             wanted = self.current[number]
             for written in (wanted, self._as_written[number], *self._as_stored(number, before)):
-                again = self._form(self._kept.current(written))[0]
-                is_excused = self._is_older or canonical(_filled(again), True) == canonical(_filled(wanted), True)
+                again, *_, settles = self._form(self._kept.current(written))
+                # A value that goes back may be in the way of an earlier move, which is a conflict in a chain.
+                is_excused = self._is_older or not settles
+                is_excused = is_excused or canonical(_filled(again), True) == canonical(_filled(wanted), True)
                 self._unsettled |= is_excused and canonical(again) != canonical(wanted)
 
     def _as_stored(self, number, before):

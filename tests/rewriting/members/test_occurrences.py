@@ -40,6 +40,21 @@ def test_each_stored_value_is_added_once(reason, document, path, total, options)
     assert orders.ids({"$expr": {"$eq": [summed, total]}}) == [0]
 
 
+COPYING = "{a: $x} -> {m: {p: $x, q: $x}}\np -> r\n"
+
+
+@pytest.mark.parametrize(("stored", "total"), [({}, 7), ({"m": {"p": 10, "q": 10}}, 27)])
+def test_a_value_that_a_head_uses_twice_is_added_once(reason, stored, total):
+    copied = reason(f"{COPYING}q -> r", {"a": [2, 2, 3], **stored})
+    assert copied.find({}, {"n": {"$sum": "$m.r"}}) == [{"_id": 0, "n": total}]
+
+
+def test_under_a_condition_such_a_total_is_refused(reason):
+    copied = reason(COPYING + "{q: $y, q: {$gt: 2}} -> {r: $y}", {"a": [2, 2, 3]})
+    with pytest.raises(Refused, match="uses one variable twice"):
+        copied.find({}, {"n": {"$sum": "$m.r"}})
+
+
 SCORES = [[68, 93, 68], [], [70], [93, "absent", 93, 1.5], [5, 5]]
 STATISTICS = {
     **{name: lambda value: value for name in ("$sum", "$avg", "$min", "$stdDevPop", "$stdDevSamp")},
