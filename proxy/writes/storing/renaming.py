@@ -40,6 +40,8 @@ def translated(selection: WriteSelection, forms: Forms) -> tuple[Filter, bytes] 
             if operator.name == b"$rename":
                 if forms.seen.groups_of(statement.written_keys) or forms.kept.groups_of(statement.written_keys):
                     return None
+            elif operator.name == b"$setOnInsert" and keys.isdisjoint(forms.related(statement.updated_keys)):
+                pass  # It does nothing to a document that exists, and MongoDB still checks it.
             elif (stored := _stored_name(key, forms, pushes=operator.name == b"$push" and not dot)) is None:
                 return None
             else:

@@ -8,13 +8,14 @@ from bson import ObjectId
 from proxy.engine.operators.fields import encoded
 from proxy.engine.operators.operator import Miss
 from proxy.writes.commands import with_pauses
-from proxy.writes.selection import WriteSelection
+from proxy.writes.selection import WriteSelection, chunks
 from proxy.writes.storing import operators
 from proxy.writes.storing.forms import Forms
 from proxy.writes.storing.scratch import Scratch, Updated
 from proxy.writes.storing.swaps import Change, Rewrite
 from proxy.writes.storing.trees import joined, members_of, name_of, only
 from proxy.writes.storing.uniqueness import Uniqueness
+from proxy.writes.strategies.batches import MOST_STATEMENTS
 from rewriting.query.reach import EVERY_KEY, read_by_filter
 
 _Work = tuple[WriteSelection, bytes | None]
@@ -85,17 +86,21 @@ class DocumentRewriter:
         return found
 
     async def _evaluated(self, selections: Sequence[WriteSelection], before: dict[int, bytes]) -> dict[int, Updated]:
-        after, left = {}, dict[int, list[int]]()
+        after, left = {}, list[int]()
         async for at, selection in with_pauses(enumerate(selections)):
             try:
                 document = operators.updated(selection.statement, before.get(at))
                 after[at] = Updated(document, document != before.get(at))
             except Miss:
-                left.setdefault(selection.statement.index, []).append(at)
-        for positions in left.values():
-            documents = [before[at] for at in positions if at in before]
-            found = await self.scratch.updated(selections[positions[0]], documents, standalone=self.standalone)
-            after.update(zip(positions, found, strict=True))
+                if at in before:
+                    left.append(at)
+                else:
+                    after[at] = await self.scratch.inserted(selection, standalone=self.standalone)
+        for part in chunks(left, MOST_STATEMENTS, lambda at: len(before[at])):
+            found = await self.scratch.updated(
+                [(selections[at], before[at]) for at in part], standalone=self.standalone
+            )
+            after.update(zip(part, found, strict=True))
         return after
 
     async def make_room(self, rewrites: Sequence[Rewrite]) -> None:

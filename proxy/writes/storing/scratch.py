@@ -10,7 +10,6 @@ import random
 import time
 import uuid
 from collections.abc import Sequence
-from itertools import zip_longest
 from typing import Final, NamedTuple
 
 import bson
@@ -26,9 +25,10 @@ from proxy.server.exchange import RawSequences
 from proxy.writes.selection import WriteSelection, encoded_id
 from proxy.writes.statements import WriteFailed
 from proxy.writes.steps import OwnSession
+from proxy.writes.storing.trees import id_of
 from proxy.writes.strategies.single import too_contended
 from rewriting.base.caches import Cache
-from rewriting.moves.conditions import ALWAYS, NO_DOCUMENT
+from rewriting.moves.conditions import ALWAYS, NO_DOCUMENT, Filter, every
 
 _ATTEMPTS: Final = 200
 _LONGEST_PAUSE: Final = 0.2
@@ -54,24 +54,32 @@ class Scratch:
         self._idle: list[OwnSession] = []
         self._exists_until: Cache[str, float] = Cache(1000)
 
-    async def updated(
-        self, selection: WriteSelection, documents: Sequence[bytes], *, standalone: bool
-    ) -> list[Updated]:
-        """The documents after the statement, or with none the one that it inserts. Raises `WriteFailed` for it."""
-        found, modified = await self._updated(selection, documents, standalone)
-        differ = [new != old for new, old in zip_longest(found, documents)]
-        # MongoDB counts some updates that change nothing, such as an `$unset` of a null in an array.
-        if documents[1:] and sum(differ) < modified < len(documents):
-            return [(await self.updated(selection, [each], standalone=standalone))[0] for each in documents]
-        return [Updated(new, each or modified == len(found)) for new, each in zip(found, differ, strict=True)]
+    async def inserted(self, upsert: WriteSelection, *, standalone: bool) -> Updated:
+        """The document that it inserts. Raises `WriteFailed` for the statement."""
+        (found,), _ = await self._run(upsert, [], [_statement(upsert, None)], standalone)
+        return Updated(found, is_modified=True)
 
-    async def _updated(
-        self, selection: WriteSelection, documents: Sequence[bytes], standalone: bool
+    async def updated(self, work: Sequence[tuple[WriteSelection, bytes]], *, standalone: bool) -> list[Updated]:
+        """Different documents of one collection, each after its statement. Raises `WriteFailed` for any of those."""
+        first, documents = work[0][0], [each for _, each in work]
+        if all(selection is first for selection, _ in work):
+            statements = [_statement(first, ALWAYS)]
+        else:
+            statements = [_statement(selection, selection.among([id_of(each)])) for selection, each in work]
+        found, modified = await self._run(first, documents, statements, standalone)
+        differ = [new != old for new, old in zip(found, documents, strict=True)]
+        # MongoDB counts some updates that change nothing, such as an `$unset` of a null in an array.
+        if sum(differ) < modified < len(work):
+            return [(await self.updated([each], standalone=standalone))[0] for each in work]
+        return [Updated(new, each or modified == len(work)) for new, each in zip(found, differ, strict=True)]
+
+    async def _run(
+        self, selection: WriteSelection, documents: Sequence[bytes], statements: Sequence[bytes], standalone: bool
     ) -> tuple[list[bytes], int]:
+        """The documents afterwards, and how many MongoDB counts as modified."""
         name = f"{SCRATCH}.{uuid.uuid4().hex}" if standalone else SCRATCH
-        update = {"update": name, **selection.steps.variables}
         steps: list[_Step] = [({"insert": name}, {"documents": documents})] if documents else []
-        steps += [(update, {"updates": [_statement(selection, inserts=not documents)]})]
+        steps += [({"update": name, **selection.steps.variables}, {"updates": statements})]
         steps += [({"find": name, "batchSize": len(documents) + 2, "singleBatch": True}, None)]
         for attempt in range(_ATTEMPTS):
             if standalone:
@@ -144,14 +152,18 @@ def _result(replies: Sequence[RawBSONDocument]) -> list[bytes]:
     return raw.documents_in(Page.of(replies[-1]).batch)
 
 
-def _statement(selection: WriteSelection, *, inserts: bool) -> bytes:
-    """The filter matters only to an upsert, which takes its equalities, and to the positional `$`."""
+def _statement(selection: WriteSelection, among: Filter | None) -> bytes:
+    """For the copies that pass `among`, or with None for an upsert that inserts.
+
+    The client's filter matters only to an upsert, which takes its equalities, and to the positional `$`.
+    """
     statement, fields = selection.statement, Command()
-    if inserts:
+    if among is None:
         fields = {"q": {"$and": [statement.filter, NO_DOCUMENT]}, "upsert": True}
     else:
         own = selection.recheck if selection.uninferred is None else selection.uninferred
-        fields = {"q": own if statement.is_positional else ALWAYS, "multi": not statement.is_replacement}
+        fields = {"q": every([own, among]) if statement.is_positional else among}
+        fields["multi"] = not (among or statement.is_replacement)
     if collation := statement.fields.get("collation") or selection.target.options.get("collation"):
         fields["collation"] = collation
     # In a `bulkWrite`, `update` is the number of a namespace.

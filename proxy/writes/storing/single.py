@@ -65,7 +65,7 @@ def translation(rewriter: DocumentRewriter, selection: WriteSelection) -> tuple[
         return None
     if needs_checking(document_at(statement.fields, "fields")):  # It could fail after the write.
         return None
-    if rewriter.uniqueness.concerns(rewriter.forms.related(statement.written_keys)):
+    if rewriter.uniqueness.concerns(rewriter.forms.related(statement.updated_keys)):
         return None
     return translated(selection, rewriter.forms)
 

@@ -4,6 +4,7 @@ import itertools
 
 import pytest
 from bson import Timestamp
+from pymongo import UpdateOne
 
 from tests.support.cli import Proxy
 from tests.support.faults import FaultyRelay
@@ -120,9 +121,18 @@ def test_a_short_update_takes_one_read_and_one_write(twins, filter):
 def test_a_push_takes_one_command(twins):
     twins.stored.insert_one({"_id": 1, "org": 1, "notes": [{"text": "a"}]})
     with twins.steps() as names:
-        twins.seen.update_one({"_id": 1}, {"$push": {"notes": {"body": "b"}}})
+        twins.seen.update_one({"_id": 1}, {"$push": {"notes": {"body": "b"}}, "$setOnInsert": {"number": 5}})
     assert names == ["update"]
     assert stored(twins) == [{"_id": 1, "org": 1, "notes": [{"text": "a"}, {"text": "b"}]}]
+
+
+def test_the_statements_of_a_bulk_are_worked_out_together(twins):
+    fill(twins, 30)
+    with twins.steps() as names:
+        result = twins.seen.bulk_write([UpdateOne({"_id": n}, {"$max": {"priority": n}}) for n in range(30)])
+    priorities = [max(n, 3 if n % 3 else n % 2) for n in range(30)]
+    assert [each["priority"] for each in twins.seen.find().sort("_id")] == priorities
+    assert result.modified_count == 27 and names.count("insert") == 1
 
 
 @pytest.mark.parametrize("count", [6, MANY])
