@@ -55,8 +55,9 @@ class Ties:
 
     @property
     def noting(self) -> Stages:
-        """MongoDB tells a record id only to a `$project` that comes straight after the first `$match`."""
-        return [{"$project": {**_META, f"{RECORD_ID}_": 0}}] if self.has_record_ids else []
+        """MongoDB tells a record id only to a `$project` straight after the first `$match`, and 6.0 to no exclusion."""
+        noted = {"$setField": {"field": RECORD_ID, "input": "$document", "value": f"${RECORD_ID}"}}
+        return [{"$project": {**_META, "document": "$$ROOT"}}, {"$replaceWith": noted}] if self.has_record_ids else []
 
     @property
     def forgetting(self) -> Stages:

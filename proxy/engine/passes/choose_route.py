@@ -35,6 +35,9 @@ def _whole(plan: Plan) -> Command:
     is_barred = has_moment and (
         statement.name == "count" or (statement.name == "distinct" and statement.binding.is_sharded)
     )
+    # Before 7.1, `distinct` takes no hint.
+    if statement.name == "distinct" and "hint" not in statement.original.command:
+        is_barred = is_barred or first.hint is not None or "hint" in statement.command
     if others or first.limit or is_barred or statement.stages(plan.context) is not None:
         return statement.aggregation(plan.scans, plan.context)
     return statement.native(first)
