@@ -53,6 +53,11 @@ def takes_null(move: Move) -> bool:
     return len(move.body) == 1 and bool(move.body[0].kinds & kinds.NULL) and not move.body[0].tests
 
 
+def wraps_its_value(move: Move) -> bool:
+    """Whether a variable goes into an array, a subdocument or a function, where a null does not give way."""
+    return any(variables_in(term) and not isinstance(term, Variable) for _, term in move.head)
+
+
 def only_fills(move: Move) -> bool:
     """Whether it takes nothing away, as a default and `{by: ?u} => {by: ?u, lastBy: ?u}` do not."""
     return len(move.head) - len(written(move)) == len(move.body)

@@ -9,7 +9,7 @@ from rewriting.language import functions
 from rewriting.language.move_syntax import ArrayTerm, DocumentTerm, HeadTerm, Move, Path, Winner, overlap, starts_with
 from rewriting.language.syntax import Call, Variable
 from rewriting.logic import kinds
-from rewriting.moves.effects import only_fills, takes_null
+from rewriting.moves.effects import only_fills, takes_null, wraps_its_value
 from rewriting.moves.expressions import (
     MISSING,
     NULLISH,
@@ -124,6 +124,9 @@ class _Firing:
         if len(forward.body) > 1 or forward.when:
             return all_hold([*restored, *map(is_missing, older)])
         nulls = [] if takes_null(forward) else [of_kind(each, kinds.NULL) for each in older]
+        if older and takes_null(forward) and wraps_its_value(forward):  # A conflict may keep the null where it is.
+            left = (of_kind(at("$$seen", path), kinds.NULL) for path in self._head if path not in paths)
+            nulls = [bound({"seen": _Firing(forward, self.nodes).result()}, any_holds(left))]
         return all_hold([*restored, *({"$not": [each]} for each in nulls)])
 
     def _decide(self, fired: Expression, unmatched: Any, conflict: Any, failed: Any) -> Expression:

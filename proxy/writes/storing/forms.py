@@ -23,7 +23,7 @@ from proxy.writes.storing.merging import merged
 from proxy.writes.storing.trees import Members, differing, document_value, joined, key_of, members_of, unordered
 from proxy.writes.unique.outdated import may_fire
 from rewriting.base.caches import Cache
-from rewriting.language.move_syntax import Move
+from rewriting.language.move_syntax import Move, Path, overlap
 from rewriting.moves import effects
 from rewriting.moves.move_set import MoveGroup, MoveSet
 from rewriting.query.prediction import Marker, index_keys
@@ -50,6 +50,24 @@ class Forms:
 
     async def as_kept(self, documents: Sequence[bytes]) -> list[bytes]:
         return await self._applied([(each, self.kept.groups) for each in documents])
+
+    async def storable(self, written: Sequence[bytes]) -> list[bytes]:
+        """The documents, each made current for the client first if a way back would otherwise get in a move's way.
+
+        Under `d => e` and `e => f`, the `f` of `{d: 1, f: 2}` must not go back to `e`, where `d` is yet to move.
+        """
+        found = list(written)
+        if not _may_get_in_the_way(self.seen, self.kept):
+            return found
+        wanted = {at: each for at, each in enumerate(await self.as_seen(written)) if each != written[at]}
+        as_written, as_current = [
+            await self.as_seen(await self.as_kept(each))
+            for each in ([written[at] for at in wanted], [*wanted.values()])
+        ]
+        for (at, current), first, second in zip(wanted.items(), as_written, as_current, strict=True):
+            if _content(first) != _content(current) == _content(second):
+                found[at] = current
+        return found
 
     def as_kept_at_once(self, document: bytes) -> bytes | None:
         """None if MongoDB must be asked, or if a value cannot go back."""
@@ -96,8 +114,13 @@ class Forms:
         found, open = [after for _, _, after in sides], list(range(len(sides)))
         for linking in ((), (*self.seen.moves, *self.kept.moves)):
             tried = {at: each for at in open if (each := merged(*sides[at], linking)) != found[at]}
+            # Without a default that the client sees, another value may be able to go back.
+            again = await self._applied(
+                [(joined(each), self.kept.groups_of(changed[at])) for at, each in tried.items()]
+            )
+            tried = dict(zip(tried, map(members_of, again), strict=True))
             both = [(joined(each), self.seen.groups_of(changed[at])) for at in tried for each in (tried[at], found[at])]
-            read = [unordered(document_value(members_of(each))) for each in await self._applied(both)]
+            read = list(map(_content, await self._applied(both)))
             open = [at for at, ours, wanted in zip(tried, read[::2], read[1::2], strict=True) if ours != wanted]
             for at in tried.keys() - set(open):
                 found[at] = tried[at]
@@ -154,6 +177,21 @@ def _related(keys: frozenset[str], *move_sets: MoveSet) -> frozenset[str]:
 @lru_cache(maxsize=1024)
 def _moves_of(keys: frozenset[str], moves: MoveSet) -> MoveSet:
     return guards.moves_of(*moves.groups_of(keys))
+
+
+@lru_cache(maxsize=1024)
+def _may_get_in_the_way(seen: MoveSet, kept: MoveSet) -> bool:
+    def targets(moves: Iterable[Move]) -> list[Path]:
+        return [move.within + path for move in moves if move.body for path, _ in effects.written(move)]
+
+    back = targets(move for move in kept.moves if move.is_way_back)
+    return any(
+        overlap(one, other) for one in targets(move for move in seen.moves if not move.is_way_back) for other in back
+    )
+
+
+def _content(document: bytes) -> object:
+    return unordered(document_value(members_of(document)))
 
 
 def _part(document: Members, keys: set[str]) -> Members:

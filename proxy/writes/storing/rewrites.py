@@ -74,9 +74,10 @@ class DocumentRewriter:
         existing = {at: each for at, (_, each) in enumerate(work) if each is not None}
         before = dict(zip(existing, await forms.as_seen(list(existing.values())), strict=True))
         after = await self._evaluated([selection for selection, _ in work], before)
+        written = dict(zip(after, await forms.storable([each.document for each in after.values()]), strict=True))
         inserted = [at for at in range(len(work)) if at not in existing]
-        new = dict(zip(inserted, await forms.as_kept([_with_id(after[at].document) for at in inserted]), strict=True))
-        updated = await forms.updated([*existing.values()], [*before.values()], [after[at].document for at in existing])
+        new = dict(zip(inserted, await forms.as_kept([_with_id(written[at]) for at in inserted]), strict=True))
+        updated = await forms.updated([*existing.values()], [*before.values()], [written[at] for at in existing])
         new.update(zip(existing, updated, strict=True))
         found = []
         for at, (selection, stored) in enumerate(work):
@@ -110,7 +111,7 @@ class DocumentRewriter:
     async def inserted(self, documents: Sequence[bytes]) -> list[bytes]:
         """The documents to store. Raises `WriteFailed`."""
         self.uniqueness.refuse_unguarded(None)
-        stored = await self.forms.as_kept(documents)
+        stored = await self.forms.as_kept(await self.forms.storable(documents))
         async for document in with_pauses(stored):
             self.forms.note_values_left(document)
         return stored

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, Final
 
-from proxy.base.errors import Code
+from proxy.base.errors import Code, CommandError
 from proxy.mongo import raw
 from proxy.mongo.operation import document_at, fields_of
 from proxy.writes.selection import RANDOM, WriteSelection
@@ -34,20 +34,24 @@ async def write_document(rewriter: DocumentRewriter, selection: WriteSelection) 
     for _ in range(MAX_ATTEMPTS):
         if missed and missed.n:
             return missed
-        is_found, stored = await _first(selection)
-        if is_found and stored is None:  # It has changed since it was found.
-            continue
-        if stored is None and not selection.is_upsert:
-            return missed or await selection.send_to_none()
         try:
-            rewrite = await _rewrite(rewriter, selection, stored)
+            is_found, stored = await _first(selection)
+            rewrite = (
+                await _rewrite(rewriter, selection, stored)
+                if stored or (selection.is_upsert and not is_found)
+                else None
+            )
         except WriteFailed:
             if steps.is_retryable and (recorded := await selection.send_to_none()).n:
                 return recorded  # The statement fails only on what its first attempt wrote.
             if steps.in_transaction:  # The error must end the transaction, as it would on the twin.
-                with suppress(WriteFailed):
+                with suppress(WriteFailed, CommandError):  # A failed read has ended it already.
                     await selection.send(selection.rewritten(REFUSED_FILTER))
             raise
+        if rewrite is None:
+            if is_found:  # It has changed since it was found.
+                continue
+            return missed or await selection.send_to_none()
         try:
             if (missed := await _send(rewriter, rewrite)).n:
                 return missed

@@ -64,6 +64,8 @@ def may_give_work(change: FieldChange, moves: MoveSet) -> bool:
         # A default waits for a key to go, and a move with several results for the one that is in its way to change.
         if effects.only_fills(move) or len(move.head) > 1:
             read += move.patterns
+        if move.each and touches(change, move.within):  # Any other key of an element may be in the way.
+            return True
         if any(touches(change, path) for path in read) and may_fire(move, after):
             return True
     return False

@@ -7,7 +7,7 @@ from rewriting.language.read_move import untouched_conditions
 from rewriting.language.syntax import Variable
 from rewriting.logic import kinds
 from rewriting.logic.goals import Literal
-from rewriting.moves.effects import only_fills, takes_null, variables_in, written
+from rewriting.moves.effects import only_fills, takes_null, variables_in, wraps_its_value, written
 from rewriting.moves.forms import when
 
 
@@ -32,7 +32,8 @@ def derived(move: Move) -> Move | None:
         return None
     swapped = replace(move, body=body, head=head, when=untouched_conditions(move), retests=False, is_way_back=True)
     # With the same conditions, the move gives the same values again, unless it leaves a null that would now give way.
-    is_sure = swapped.when == move.when and not move.retests and (takes_null(move) or _is_in_place(move))
+    leaves_no_null = (takes_null(move) and not wraps_its_value(move)) or _is_in_place(move)
+    is_sure = swapped.when == move.when and not move.retests and leaves_no_null
     return replace(swapped, text=f"back {move.swapped_text}", undoes=None if is_sure else move)
 
 

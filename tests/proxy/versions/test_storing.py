@@ -216,6 +216,48 @@ def test_a_value_goes_back_once_an_older_client_ends_its_conflict(mongod, start_
     assert stored.find_one() == {"_id": 1, "mail": "b"}
 
 
+AWKWARD = {
+    "a null that a conflict keeps": (
+        ("{f: ?x} => {g: [{x: ?x}]}", 1),
+        ({"f": None, "g": [{"x": 1}]}, {"$set": {"n": 1}}, {"f": None, "g": [{"x": 1}], "n": 1}),
+    ),
+    "an element that can now move": (
+        ("each a: {x: $x} => $x", 2),
+        ({"a": [{"x": 1, "y": 2}]}, {"$unset": {"a.0.y": 1}}, {"a": [1]}),
+    ),
+    "a default in the way of a way back": (
+        ("b.c => a\n{} => {b: 1}", 1),
+        ({}, {"$set": {"a": 5}}, {"b": {"c": 5}}),
+    ),
+    "a way back in the way of a move": (
+        (
+            '{d: {$gte: 2}} => {e: "a"}\n  back {} => {}\n'
+            "{e: $x} => {f: toInt($x)}\n  back {f: $x} => {e: toString($x)}",
+            1,
+        ),
+        ({"e": "7"}, {"$set": {"d": 4}}, {"e": "a", "f": 7}),
+    ),
+}
+
+
+@pytest.mark.parametrize(("served", "case"), AWKWARD.values(), ids=AWKWARD)
+def test_what_is_stored_reads_as_the_twin(mongod, start_proxy, stored, served, case):
+    (moves, version), (before, update, after) = served, case
+    proxy = start_proxy(mongod, moves, "--always", "*.c", "--store", str(version))
+    stored.insert_one({"_id": 1, **before})
+    proxy.connect()[stored.database.name].c.update_one({"_id": 1}, update)
+    assert stored.find_one() == {"_id": 1, **after}
+
+
+def test_a_retry_is_answered_although_its_own_write_spoils_the_sort(client, ours, stored):
+    stored.insert_one({"_id": 1, "items": [{"1": 1}]})
+    command = {"findAndModify": "c", "update": {"$set": {"lines.1.sku": 2}}, "sort": {"lines.1.sku": 1}}
+    with client.start_session() as session:
+        replies = [ours.database.command(command | {"txnNumber": Int64(99999)}, session=session) for _ in range(2)]
+        session._server_session.mark_dirty()
+    assert [each["value"]["lines"] for each in replies] == [[{"1": 1}]] * 2
+
+
 def test_no_increment_of_either_release_is_lost(ours, stored):
     stored.insert_one({"_id": 1, **OLD, "credits": 0})
     updates = [

@@ -126,7 +126,8 @@ def test_a_bulk_write_for_another_collection_is_not_applied(twins, mongod):
         return {"bulkWrite": 1, "nsInfo": names, "ops": [{"update": 0, "filter": {"n": 2}, "updateMods": INC}]}
 
     replies = [each.get("cursor", {"firstBatch": [each]})["firstBatch"][0]["code"] for each in both(twins, command)]
-    assert replies == [361 if has_bulk_write(mongod) else 59] * 2
+    # 6.0 does not know the command, and 7.0 has it switched off.
+    assert replies == [{6: 59, 7: 115}.get(mongod.client.server_info()["versionArray"][0], 361)] * 2
     twins.assert_same()
 
 
