@@ -17,9 +17,9 @@ from proxy.writes.commands import WriteCommand, with_pauses
 from proxy.writes.selection import PLAIN_TYPES, WriteSelection, WriteTarget, chunks
 from proxy.writes.statements import MODIFY, WriteFailed, WriteOutcome, WriteStatement
 from proxy.writes.steps import OutgoingStatement, OwnSession, WriteSteps, as_statement_error
-from proxy.writes.storing.batches import write_together
 from proxy.writes.storing.rewriters import Rewriters
 from proxy.writes.storing.rewrites import DocumentRewriter
+from proxy.writes.storing.strategies.batches import write_together
 from proxy.writes.storing.updates import write_statement
 from proxy.writes.strategies.batches import MOST_STATEMENTS, independent, update_together
 from proxy.writes.strategies.deleting import delete_many, delete_one, find_and_remove

@@ -12,7 +12,7 @@ from proxy.writes.selection import WriteSelection, chunks
 from proxy.writes.storing import operators
 from proxy.writes.storing.forms import Forms
 from proxy.writes.storing.scratch import Scratch, Updated
-from proxy.writes.storing.swaps import Change, Rewrite
+from proxy.writes.storing.swaps import Rewrite, StoredChange
 from proxy.writes.storing.trees import joined, members_of, name_of, only
 from proxy.writes.storing.uniqueness import Uniqueness
 from proxy.writes.strategies.batches import MOST_STATEMENTS
@@ -49,7 +49,7 @@ class DocumentRewriter:
                 sample = sample_of[at] = (selection.statement.index, *map(part.get, names))
                 if sample not in (own := samples.setdefault(keys, {})):
                     own[sample] = selection, joined({b"_id": members[b"_id"]} | part)
-        changes = dict[Hashable, Change]()
+        changes = dict[Hashable, StoredChange]()
         for keys, own in samples.items():
             found = await self._worked_out(list(own.values()), self.forms.of(keys))
             changes.update(zip(own, (each.change for each in found), strict=True))
@@ -81,7 +81,7 @@ class DocumentRewriter:
         new.update(zip(existing, updated, strict=True))
         found = []
         for at, (selection, stored) in enumerate(work):
-            change = Change.between(stored, new[at], after[at].is_modified)
+            change = StoredChange.between(stored, new[at], after[at].is_modified)
             is_new = stored is None or change.keys or (selection.statement.is_replacement and change.modifies)
             found.append(Rewrite(selection, stored, change, new[at] if is_new else stored))
         return found
@@ -116,7 +116,7 @@ class DocumentRewriter:
             self.forms.note_values_left(document)
         return stored
 
-    def note_written(self, change: Change, documents: int = 1) -> None:
+    def note_written(self, change: StoredChange, documents: int = 1) -> None:
         self.forms.note_values_left(joined(change.new), documents)
 
 

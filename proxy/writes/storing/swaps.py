@@ -21,7 +21,7 @@ ON_THE_CLIENTS_FORM: Final = dict.fromkeys(("upsert", "hint", "sort", "fields", 
 
 
 @dataclass(frozen=True, eq=False)
-class Change:
+class StoredChange:
     """What a statement does to the top-level keys of a stored document. Many documents may share one."""
 
     new: Members
@@ -30,7 +30,7 @@ class Change:
     """Whether the client's twin changes. The stored form may change without that, and the reverse."""
 
     @classmethod
-    def between(cls, stored: bytes | None, new: bytes, modifies: bool) -> "Change":
+    def between(cls, stored: bytes | None, new: bytes, modifies: bool) -> "StoredChange":
         before, after = members_of(stored) if stored else {}, members_of(new)
         names = differing(before, after)
         return cls(only(after, names), [name for name in names if name not in after], modifies)
@@ -52,7 +52,7 @@ class Rewrite(NamedTuple):
     selection: WriteSelection
     stored: bytes | None
     """None if the statement inserts."""
-    change: Change
+    change: StoredChange
     whole: bytes | None = None
     """The new document, if all of it was worked out."""
 

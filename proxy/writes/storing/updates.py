@@ -3,9 +3,9 @@
 from proxy.mongo import raw
 from proxy.writes.selection import WriteSelection
 from proxy.writes.statements import MODIFY, WriteFailed, WriteOutcome
-from proxy.writes.storing.many import write_many
 from proxy.writes.storing.rewrites import DocumentRewriter
-from proxy.writes.storing.single import as_returned, write_document
+from proxy.writes.storing.strategies.many import write_many
+from proxy.writes.storing.strategies.single import as_returned, write_document
 from proxy.writes.strategies.deleting import returning
 from proxy.writes.strategies.single import NOT_AN_UPSERT
 from rewriting.moves.conditions import NO_DOCUMENT

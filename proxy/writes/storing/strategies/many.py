@@ -9,9 +9,9 @@ from proxy.mongo import raw
 from proxy.writes import guards
 from proxy.writes.selection import WriteSelection, chunks
 from proxy.writes.statements import WriteFailed, WriteOutcome
-from proxy.writes.storing.batches import in_batches, rewrites_or_none
 from proxy.writes.storing.rewrites import DocumentRewriter
-from proxy.writes.storing.single import on_stored_keys, still_matching, translation, write_document
+from proxy.writes.storing.strategies.batches import in_batches, rewrites_or_none
+from proxy.writes.storing.strategies.single import on_stored_keys, still_matching, translation, write_document
 from proxy.writes.storing.swaps import Rewrite, shared_swaps
 from proxy.writes.storing.trees import id_of
 from proxy.writes.strategies.batches import MOST_STATEMENTS

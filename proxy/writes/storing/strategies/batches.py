@@ -9,7 +9,7 @@ from proxy.writes.selection import WriteSelection, chunks, plain_value
 from proxy.writes.statements import WriteFailed, WriteOutcome
 from proxy.writes.steps import OutgoingStatement, as_statement_error
 from proxy.writes.storing.rewrites import DocumentRewriter
-from proxy.writes.storing.single import write_document
+from proxy.writes.storing.strategies.single import write_document
 from proxy.writes.storing.swaps import Rewrite, swap
 from proxy.writes.strategies.batches import MOST_STATEMENTS, owners_of
 from proxy.writes.strategies.stored_copies import read_stored

@@ -10,9 +10,9 @@ from proxy.mongo.operation import document_at, fields_of
 from proxy.writes.selection import RANDOM, WriteSelection
 from proxy.writes.statements import WriteFailed, WriteOutcome
 from proxy.writes.steps import REFUSED_FILTER, OutgoingStatement, as_statement_error
-from proxy.writes.storing.renaming import translated
 from proxy.writes.storing.rewrites import DocumentRewriter
-from proxy.writes.storing.swaps import Change, Rewrite, rewritten, swap
+from proxy.writes.storing.strategies.renaming import translated
+from proxy.writes.storing.swaps import Rewrite, StoredChange, rewritten, swap
 from proxy.writes.strategies.deleting import projection_of
 from proxy.writes.strategies.single import MAX_ATTEMPTS, takes_any_match, too_contended
 from proxy.writes.strategies.stored_copies import from_copies, matching_copies, read_stored
@@ -102,7 +102,7 @@ async def _rewrite(rewriter: DocumentRewriter, selection: WriteSelection, stored
     """All that can fail comes before the write."""
     statement = selection.statement
     if stored and statement.removes:
-        rewrite = Rewrite(selection, stored, Change({}, [], modifies=False))
+        rewrite = Rewrite(selection, stored, StoredChange({}, [], modifies=False))
     else:
         with as_statement_error():
             (rewrite,) = await rewriter.rewrites([(selection, stored)])
