@@ -11,7 +11,9 @@ import pytest
 from pymongo import MongoClient
 from pymongo.errors import OperationFailure
 
+from tests.differential.answers import Read
 from tests.differential.moves import worlds as under_moves
+from tests.differential.moves.pair import Pair
 from tests.differential.rules import worlds as under_rules
 from tests.differential.runner import Deployment
 from tests.differential.sides import Side
@@ -108,6 +110,22 @@ def unrest(cluster, database_name, truce):
             done.set()
             truce.hold(False)
     assert (mover.result() >= 3, writer.result() >= 10) == (True, True)
+
+
+@pytest.fixture(autouse=True)
+def same_commands_each_time(monkeypatch):
+    """Commands are drawn from the documents, and mongos writes any match that it meets. So each write is undone."""
+    perform = Pair.perform
+
+    def perform_and_undo(pair, operation):
+        before = list(pair.stored.values())
+        try:
+            return perform(pair, operation)
+        finally:
+            if not isinstance(operation, Read):
+                pair.load(before)
+
+    monkeypatch.setattr(Pair, "perform", perform_and_undo)
 
 
 @pytest.mark.parametrize("cases", [under_rules, under_moves], ids=["rules", "moves"])

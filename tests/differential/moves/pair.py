@@ -253,8 +253,9 @@ class Pair:
             if len(matches) > 1:
                 sent = self._send(write)
                 # A retry may make the next match current. So may a second attempt, after one that still looks old.
-                looks_old = any(map(self._is_left_alone, map(self.current.get, matches)))
-                self._selected.update(matches if write.retryable or looks_old else ())
+                # Through mongos, each attempt may also get its first match from another shard.
+                may_take_more = self._is_sharded or any(map(self._is_left_alone, map(self.current.get, matches)))
+                self._selected.update(matches if write.retryable or may_take_more else ())
                 write = replace(write, statements=[_narrowed(first, self._chosen(write, sent[1], matches))])
         statements, replies, open_ended = self._write_twin(write)
         command, reply = sent or self._send(replace(write, statements=statements))
@@ -288,8 +289,12 @@ class Pair:
         if reply.get("value") and reply["value"].get("_id") in matches:
             return reply["value"]["_id"]
         stored = documents_of(self._stored)
+        # Another match may only have been made current.
         for number in matches:
-            if number not in stored or bson.encode(stored[number]) != bson.encode(self.stored[number]):
+            if number not in stored or self._form(stored[number])[1] != self._form(self.stored[number])[1]:
+                return number
+        for number in matches:
+            if bson.encode(stored[number]) != bson.encode(self.stored[number]):
                 return number
         wanted = reply.get("code"), _shown(_outcome(reply))
         for number in sorted(matches, key=lambda each: self._would_be_rewritten(stored[each])):
@@ -345,7 +350,7 @@ class Pair:
 
     def _skip_if_invalid(self, write, statement):
         """Without the shard key, mongos never reads an update that has no document to change."""
-        reply = self._twin.run(_without_hints(write.command([_narrowed(statement, -1)])))
+        reply = self._twin.run(_without_hints(write.command([statement | {"q": {"_id": -1}}])))
         if not reply["ok"] or errors_in(reply):
             raise Undefined
 

@@ -107,8 +107,9 @@ def _smaller_operations(operation):
 
 
 def _is_sure_across_shards(step):
-    """In a transaction mongos has no `distinct`, and a pipeline's `$limit` aborts it by chance, on the twin too."""
-    return step.name != "distinct" and not (step.name == "aggregate" and "$limit" in words_in(step.command))
+    """In a transaction mongos has no `distinct`, and a `$limit` or a join aborts it by chance, on the twin too."""
+    is_unsure = step.name == "aggregate" and words_in(step.command) & {"$limit", "$lookup", "$graphLookup"}
+    return step.name != "distinct" and not is_unsure
 
 
 class NotLoaded(Exception):
